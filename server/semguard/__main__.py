@@ -1,0 +1,3 @@
+from semguard.cli.main import main
+
+main()

@@ -1,0 +1,1 @@
+"""AWS, Azure and GCP credentials."""

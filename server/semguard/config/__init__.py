@@ -1,0 +1,1 @@
+"""Kong-shaped files to frozen, typed settings."""

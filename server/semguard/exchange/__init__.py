@@ -1,0 +1,1 @@
+"""One HTTP exchange as a state machine: hold, release, rewrite, block."""

@@ -1,0 +1,1 @@
+"""The gRPC adapter: the only code that knows Envoy's messages."""

@@ -1,0 +1,1 @@
+"""Judges text by its similarity to allow and deny rules."""

@@ -1,0 +1,1 @@
+"""A config's plugins joined to running guards, and kept current."""

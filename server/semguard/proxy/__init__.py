@@ -1,0 +1,1 @@
+"""Envoy's side: its bootstrap config, and running it as a child."""

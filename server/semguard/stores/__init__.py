@@ -1,0 +1,1 @@
+"""Where rule vectors are kept and searched."""

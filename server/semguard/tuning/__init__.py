@@ -1,0 +1,1 @@
+"""Calibrating and evaluating a config on labelled examples."""
