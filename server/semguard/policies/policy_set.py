@@ -7,7 +7,6 @@ from dataclasses import dataclass
 from semguard.config.model import Config, Plugin
 from semguard.config.plugins import AwsGuardSettings
 from semguard.embeddings.factory import create_embedder
-from semguard.errors import SemguardError
 from semguard.guards.base import Guard
 from semguard.guards.semantic.guard import SemanticGuard
 from semguard.stores.factory import create_store
@@ -27,7 +26,12 @@ async def open_policies(config: Config) -> AsyncIterator[PolicySet]:
         for plugin in config.plugins:
             settings = plugin.settings
             if isinstance(settings, AwsGuardSettings):
-                raise SemguardError(f"{plugin.name} is not supported")
+                from semguard.guards.bedrock.guard import BedrockGuard
+
+                guards[plugin] = BedrockGuard(settings)
+                stack.push_async_callback(guards[plugin].close)
+                await guards[plugin].start()
+                continue
             embedder = create_embedder(settings.embeddings, settings.vectordb.dimensions)
             stack.push_async_callback(embedder.close)
             store = create_store(settings.vectordb)
