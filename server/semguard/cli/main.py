@@ -4,6 +4,8 @@ import sys
 
 import typer
 
+from semguard.cli.check import check
+from semguard.cli.tuning import calibrate, evaluate
 from semguard.errors import SemguardError
 
 # Commands import what they need when they run, so that each starts quickly.
@@ -13,6 +15,9 @@ app = typer.Typer(
     add_completion=False,
     pretty_exceptions_enable=False,
 )
+app.command()(check)
+app.command()(calibrate)
+app.command()(evaluate)
 
 
 def main() -> None:
