@@ -2,7 +2,10 @@
 
 from typing import Protocol
 
+import numpy as np
+
 from semguard.embeddings.base import Matrix
+from semguard.errors import SemguardError
 
 
 class Index(Protocol):
@@ -23,3 +26,16 @@ class Store(Protocol):
         """Make these unit vectors, which the embedder with identity `model` produced, searchable."""
 
     async def close(self) -> None: ...
+
+
+def check_rules(rules: Matrix) -> None:
+    if not (rules.size and np.isfinite(rules).all() and rules.any(axis=1).all()):
+        raise SemguardError("the embedding model gave no usable vector for a rule")
+
+
+def check_queries(queries: Matrix, dimensions: int) -> None:
+    if queries.shape[1] != dimensions:
+        raise SemguardError(f"the rules have {dimensions} dimensions, but a text has {queries.shape[1]}")
+    # NaN is below no threshold and above none, so it would read as "no match".
+    if not np.isfinite(queries).all():
+        raise SemguardError("the embedding model gave no usable vector for a text")
