@@ -6,6 +6,7 @@ import typer
 
 from semguard.cli.check import check
 from semguard.cli.tuning import calibrate, evaluate
+from semguard.cli.validate import validate
 from semguard.errors import SemguardError
 
 # Commands import what they need when they run, so that each starts quickly.
@@ -16,6 +17,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
 )
 app.command()(check)
+app.command()(validate)
 app.command()(calibrate)
 app.command()(evaluate)
 

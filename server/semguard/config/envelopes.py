@@ -19,8 +19,8 @@ _SERVICE_KEYS = f"""{_COMMON} plugins routes enabled url protocol host port path
 _ROUTE_KEYS = f"""{_COMMON} plugins service paths hosts methods headers snis sources destinations protocols expression
     priority regex_priority strip_path preserve_host path_handling https_redirect_status_code request_buffering
     response_buffering filter_chains""".split()
-_FILE_KEYS = f"""{_COMMON} semguard plugins services routes consumers consumer_groups partials vaults _plugin_configs $schema
-    _format_version _transform _info _workspace _konnect upstreams targets certificates snis
+_FILE_KEYS = f"""{_COMMON} semguard plugins services routes consumers consumer_groups partials vaults _plugin_configs
+    $schema _format_version _transform _info _workspace _konnect upstreams targets certificates snis
     ca_certificates licenses rbac_roles custom_entities custom_plugins filter_chains keys key_sets acls
     service_packages basicauth_credentials keyauth_credentials hmacauth_credentials jwt_secrets""".split()
 

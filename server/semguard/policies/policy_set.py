@@ -5,11 +5,10 @@ from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import dataclass
 
 from semguard.config.model import Config, Plugin
-from semguard.config.plugins import AwsGuardSettings
-from semguard.embeddings.factory import create_embedder
+from semguard.errors import SemguardError
 from semguard.guards.base import Guard
-from semguard.guards.semantic.guard import SemanticGuard
-from semguard.stores.factory import create_store
+from semguard.policies.parts import SharedGuard, borrow_guard
+from semguard.policies.pool import Pool
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,25 +17,33 @@ class PolicySet:
     guards: dict[Plugin, Guard]
 
 
+class Starter:
+    """Starts a config's guards. After a failure, `start` goes on from where it stopped."""
+
+    def __init__(self, config: Config, pool: Pool) -> None:
+        self._config, self._pool = config, pool
+        self._borrowed: dict[Plugin, SharedGuard] = {}
+        self._stack = AsyncExitStack()
+
+    async def start(self) -> PolicySet:
+        for plugin in self._config.plugins:
+            try:
+                if plugin not in self._borrowed:
+                    self._borrowed[plugin] = await borrow_guard(self._pool, plugin.settings, self._stack)
+                await self._borrowed[plugin].start()
+            except SemguardError as error:
+                raise SemguardError(f"{plugin.name} '{plugin.label}': {error}") from None
+        return PolicySet(self._config, {plugin: shared.guard for plugin, shared in self._borrowed.items()})
+
+    async def close(self) -> None:
+        await self._stack.aclose()
+
+
 @asynccontextmanager
 async def open_policies(config: Config) -> AsyncIterator[PolicySet]:
     """Start every guard of a config once, for commands that do not reload."""
-    async with AsyncExitStack() as stack:
-        guards: dict[Plugin, Guard] = {}
-        for plugin in config.plugins:
-            settings = plugin.settings
-            if isinstance(settings, AwsGuardSettings):
-                from semguard.guards.bedrock.guard import BedrockGuard
-
-                guards[plugin] = BedrockGuard(settings)
-                stack.push_async_callback(guards[plugin].close)
-                await guards[plugin].start()
-                continue
-            embedder = create_embedder(settings.embeddings, settings.vectordb.dimensions)
-            stack.push_async_callback(embedder.close)
-            store = create_store(settings.vectordb)
-            stack.push_async_callback(store.close)
-            guard = guards[plugin] = SemanticGuard(settings, embedder, store)
-            await guard.start()
-            stack.push_async_callback(guard.close)
-        yield PolicySet(config, guards)
+    starter = Starter(config, Pool())
+    try:
+        yield await starter.start()
+    finally:
+        await starter.close()
