@@ -3,7 +3,9 @@
 from semguard.config.embeddings import EmbeddingsSettings
 from semguard.embeddings.base import Embedder
 from semguard.embeddings.folder import ModelFolder
+from semguard.embeddings.model2vec import load_model2vec
 from semguard.embeddings.onnx import OnnxEmbedder
+from semguard.embeddings.remote import RemoteEmbedder
 from semguard.embeddings.static import StaticEmbedder
 from semguard.errors import SemguardError
 
@@ -15,11 +17,16 @@ def create_embedder(settings: EmbeddingsSettings | None, dimensions: int | None)
     if settings is None:
         _require(dimensions, _BUNDLED_DIMENSIONS, "the bundled model")
         return StaticEmbedder.bundled()
+    name = settings.model.name
     if settings.model.provider == "onnx":
-        transformer = OnnxEmbedder(ModelFolder(settings.model.name))
-        _require(dimensions, transformer.dimensions, settings.model.name)
+        transformer = OnnxEmbedder(ModelFolder(name))
+        _require(dimensions, transformer.dimensions, name)
         return transformer
-    raise SemguardError(f"embeddings.model.provider '{settings.model.provider}' is not supported")
+    if settings.model.provider == "model2vec":
+        static, size = load_model2vec(ModelFolder(name))
+        _require(dimensions, size, name)
+        return static
+    return RemoteEmbedder(settings, dimensions)
 
 
 def _require(dimensions: int | None, actual: int, model: str) -> None:
