@@ -1,0 +1,1 @@
+"""AWS Bedrock Guardrails as the judge."""
