@@ -119,8 +119,12 @@ class Database:
         return pool
 
     async def _configure(self, connection: Connection) -> None:
-        # A server that waits for a lock does not notice that we have hung up.
-        await connection.execute(f"SET statement_timeout = {math.ceil(self._timeout * 1000)}".encode())
+        timer = asyncio.get_running_loop().call_later(self._timeout, _hang_up, connection)
+        try:
+            # A server that waits for a lock does not notice that we have hung up.
+            await connection.execute(f"SET statement_timeout = {math.ceil(self._timeout * 1000)}".encode())
+        finally:
+            timer.cancel()
 
     def _discard(self, pool: Pool) -> None:
         """What broke one connection has probably broken the idle ones, so do not try each in turn."""

@@ -10,7 +10,7 @@ from typing import Any
 
 from semguard.config.vectordb import RedisSettings
 from semguard.errors import SemguardError
-from semguard.stores.redis.connection import Command, Connection, Node, Refused
+from semguard.stores.redis.connection import Command, Connection, Disconnected, Node, Refused
 from semguard.stores.redis.login import needs_tls, password_login
 
 UNHEALTHY = {b"s_down", b"o_down", b"disconnected"}
@@ -35,6 +35,8 @@ class Discovery:
         try:
             await connection.open(self._tls, self._server_name(node))
             await (sign_in(connection, login) if login else _ping(connection))
+        except Disconnected as error:
+            raise SemguardError(f"{error} at once: check 'ssl' and the port") from None
         except BaseException:
             connection.retire()
             raise
