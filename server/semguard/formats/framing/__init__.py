@@ -1,0 +1,1 @@
+"""Cuts a body into events, the same way wherever its chunks happen to end."""

@@ -1,0 +1,40 @@
+"""What every framing gives."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+from semguard.formats.errors import TooLarge
+from semguard.formats.jsontext import Json
+
+MAX_EVENT_BYTES = 16 << 20
+MAX_EVENTS = 250_000
+
+
+@dataclass(slots=True)
+class Event:
+    # A body is exactly its events' bytes, in order.
+    raw: bytes
+    documents: Sequence[Json] = ()
+    # The framing's own end marker.
+    last: bool = False
+
+
+class Framing(Protocol):
+    @property
+    def at_rest(self) -> bool:
+        """Whether every byte so far is part of a finished event."""
+
+    def feed(self, data: bytes, end: bool) -> Iterator[Event]:
+        """The events that `data` completes. Raises `Unreadable` on reaching one that is not."""
+
+    def render(self, event: Event) -> bytes:
+        """The event again, after its documents were changed."""
+
+    def closing_error(self, error: Json, event_name: str | None, first: bool) -> bytes:
+        """An error that ends the stream; `first` if the client has had nothing yet."""
+
+
+def limit_event(size: int) -> None:
+    if size > MAX_EVENT_BYTES:
+        raise TooLarge(f"an event is over the limit of {MAX_EVENT_BYTES} bytes")

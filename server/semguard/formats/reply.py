@@ -1,0 +1,95 @@
+"""Reads a reply as it arrives: decodes it, frames it and finds its text."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from semguard.formats.api import Api
+from semguard.formats.apis.bedrock import CONVERSE
+from semguard.formats.errors import TooLarge
+from semguard.formats.framing.aws import AwsFraming
+from semguard.formats.framing.base import MAX_EVENTS, Event, Framing
+from semguard.formats.framing.json_values import JsonFraming
+from semguard.formats.framing.sse import SseFraming
+from semguard.formats.jsontext import BOM, Json
+from semguard.formats.recognise import api_for_reply
+from semguard.formats.shapes import Reading
+from semguard.formats.transcript import Run, Transcript
+
+# Some providers keep a slow call alive with white space before the JSON.
+_MAX_LEADING_SPACE = 1 << 16
+_KEEP_ALIVE_TYPES = ("ping", "keepalive", "response.keep_alive")
+
+
+class ReadEvent(NamedTuple):
+    event: Event
+    added: list[tuple[Run, str]]
+    # The reply's text normally ends here.
+    final: bool
+
+    @property
+    def is_keep_alive(self) -> bool:
+        return not (self.added or self.final) and all(
+            type(document) is dict and document.get("type") in _KEEP_ALIVE_TYPES for document in self.event.documents
+        )
+
+
+def _framing_for(first_byte: bytes) -> Framing:
+    """Content types are often wrong, so the body decides. No body is valid under two framings."""
+    if first_byte in (b"{", b"["):
+        return JsonFraming(array=first_byte == b"[")
+    return AwsFraming() if first_byte in (b"\x00", b"\x01") else SseFraming()
+
+
+def _framing_for_type(content_type: str) -> Framing:
+    if "eventstream" in content_type:
+        return AwsFraming()
+    if "event-stream" in content_type:
+        return SseFraming()
+    return JsonFraming(array=content_type.startswith("application/json"))
+
+
+class ReplyReader:
+    def __init__(self, api: Api, for_masking: bool = False) -> None:
+        self.api = api
+        self.transcript = Transcript(for_masking)
+        self.framing: Framing | None = None
+        self._reading = Reading(self.transcript)
+        self._api_is_settled = False
+        self._opening = b""
+        self._events = 0
+
+    @property
+    def at_rest(self) -> bool:
+        return self.framing is not None and self.framing.at_rest
+
+    def feed(self, data: bytes, end: bool) -> Iterator[ReadEvent]:
+        """`data` is decoded. Text reaches the transcript one event at a time, as the iterator advances."""
+        if self.framing is None:
+            data = self._opening + data
+            first_byte = data.removeprefix(BOM).lstrip()[:1]
+            if not end and len(data) < _MAX_LEADING_SPACE and (not first_byte or BOM.startswith(data)):
+                self._opening = data
+                return
+            self.framing, self._opening = _framing_for(first_byte), b""
+        for event in self.framing.feed(data, end):
+            self._events += max(len(event.documents), 1)
+            if self._events > MAX_EVENTS:
+                raise TooLarge(f"the stream has more than {MAX_EVENTS} events")
+            final = event.last
+            for position, document in enumerate(event.documents):
+                if type(document) is dict:
+                    self._settle_api(document)
+                    final = final or self.api.is_final(document)
+                self.api.reply(self._reading, event.documents, position)
+            added, self.transcript.added = self.transcript.added, []
+            yield ReadEvent(event, added, final)
+
+    def closing_error(self, status: int, message: str, content_type: str, first: bool) -> bytes:
+        """The event that makes a client raise, for a stream whose headers are out."""
+        framing = self.framing if self._events and self.framing else _framing_for_type(content_type)
+        api = CONVERSE if isinstance(framing, AwsFraming) else self.api
+        return framing.closing_error((api.stream_error or api.error)(status, message), api.stream_error_name, first)
+
+    def _settle_api(self, document: Json) -> None:
+        if not self._api_is_settled and (api := api_for_reply(document, self.api)):
+            self.api, self._api_is_settled = api, True
