@@ -1,0 +1,43 @@
+"""Bounds the calls and bytes that one worker holds at once."""
+
+from semguard.errors import SemguardError
+
+
+class Overloaded(SemguardError):
+    reason = "overloaded"
+
+
+class Budget:
+    def __init__(self, max_calls: int, max_bytes: int) -> None:
+        self.max_calls, self.max_bytes = max_calls, max_bytes
+        self.calls = self.bytes = 0
+
+
+class Share:
+    """One call's part of the budget."""
+
+    __slots__ = ("_budget", "_bytes", "_entered")
+
+    def __init__(self, budget: Budget) -> None:
+        self._budget = budget
+        self._entered = False
+        self._bytes = 0
+
+    def enter(self) -> None:
+        if self._budget.calls >= self._budget.max_calls:
+            raise Overloaded(f"{self._budget.max_calls} calls are open: raise --max-calls or add replicas")
+        self._budget.calls += 1
+        self._entered = True
+
+    def hold(self, total_bytes: int) -> None:
+        """Say how much the call holds now."""
+        growth = total_bytes - self._bytes
+        if growth > 0 and self._budget.bytes + growth > self._budget.max_bytes:
+            raise Overloaded(f"{self._budget.max_bytes >> 20} MiB are held: raise --max-held-mib or add replicas")
+        self._budget.bytes += growth
+        self._bytes = total_bytes
+
+    def leave(self) -> None:
+        self.hold(0)
+        self._budget.calls -= self._entered
+        self._entered = False
