@@ -14,6 +14,8 @@ import pytest
 from grpc_health.v1 import health_pb2, health_pb2_grpc
 from prometheus_client.parser import text_string_to_metric_families
 
+from semguard.addresses import Address
+from semguard.proxy.bootstrap import bootstrap
 from tests.support.llm import FakeLlm
 from tests.support.processes import Process, free_port, is_listening, running
 from tests.support.samples import CHAT_PATH, chat_request
@@ -83,7 +85,8 @@ def running_envoy(bootstrap, port):
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "envoy.json")
         path.write_text(json.dumps(bootstrap))
-        with running([envoy_binary(), "-c", path, "--disable-hot-restart", "--concurrency", "1"]) as process:
+        flags = ["--disable-hot-restart", "--concurrency", "1", "--file-flush-interval-msec", "50"]
+        with running([envoy_binary(), "-c", path, *flags]) as process:
             process.wait_for(lambda: is_listening(port) and "starting workers" in process.log())
             yield process
 
@@ -101,6 +104,7 @@ class Stack:
     url: str
     llm: FakeLlm
     guard: Guard
+    envoy: Process
     client: httpx.Client
 
     def chat(self, reply, prompt="Hello", **fields):
@@ -112,18 +116,15 @@ class Stack:
 @contextmanager
 def proxied(guard, edit=None, llm=None):
     """The Envoy config that semguard generates, before a running guard; `edit` changes that bootstrap first."""
-    from semguard.addresses import Address
-    from semguard.proxy.bootstrap import bootstrap
-
     port = free_port()
     with ExitStack() as stack:
         llm = llm or stack.enter_context(FakeLlm())
         document = bootstrap(llm.url, listen=Address("127.0.0.1", port), guard=Address("127.0.0.1", guard.port))
         if edit:
             edit(document)
-        stack.enter_context(running_envoy(document, port))
+        envoy = stack.enter_context(running_envoy(document, port))
         url = f"http://127.0.0.1:{port}"
-        yield Stack(url, llm, guard, stack.enter_context(httpx.Client(base_url=url, timeout=30)))
+        yield Stack(url, llm, guard, envoy, stack.enter_context(httpx.Client(base_url=url, timeout=30)))
 
 
 @contextmanager

@@ -5,6 +5,9 @@ import sys
 import typer
 
 from semguard.cli.check import check
+from semguard.cli.demo import demo
+from semguard.cli.gateway import envoy_config, gateway
+from semguard.cli.serve import serve
 from semguard.cli.tuning import calibrate, evaluate
 from semguard.cli.validate import validate
 from semguard.errors import SemguardError
@@ -16,6 +19,10 @@ app = typer.Typer(
     add_completion=False,
     pretty_exceptions_enable=False,
 )
+app.command()(demo)
+app.command()(serve)
+app.command(context_settings={"allow_extra_args": True, "ignore_unknown_options": True})(gateway)
+app.command()(envoy_config)
 app.command()(check)
 app.command()(validate)
 app.command()(calibrate)

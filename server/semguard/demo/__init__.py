@@ -1,0 +1,1 @@
+"""A canned LLM and a tour of the guard in front of it."""
