@@ -1,0 +1,42 @@
+PYTHON ?= python3
+BIN := .venv/bin
+INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
+
+.PHONY: demo test lint format bench soak fuzz stubs constraints
+
+demo: .venv/.gateway
+	$(BIN)/semguard demo
+
+test: .venv/.dev
+	$(BIN)/pytest --numprocesses 3 --dist loadfile
+
+lint: .venv/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+format: .venv/.dev
+	$(BIN)/ruff check --fix .
+	$(BIN)/ruff format .
+
+stubs: .venv/.dev
+	$(BIN)/python scripts/build_stubs.py
+
+# Pins the newest versions that pyproject.toml allows, for every platform and Python.
+constraints: .venv/.pip
+	$(BIN)/python -m pip install --quiet uv
+	$(BIN)/uv pip compile --quiet --universal --python-version 3.11 --extra all --group dev --upgrade \
+		--no-header --no-annotate --output-file constraints.txt pyproject.toml
+
+.venv/.pip:
+	$(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --quiet "pip>=25.1"
+	touch $@
+
+.venv/.gateway: .venv/.pip pyproject.toml constraints.txt
+	$(INSTALL) --editable ".[gateway]"
+	touch $@
+
+.venv/.dev: .venv/.pip pyproject.toml constraints.txt
+	$(INSTALL) --editable ".[all]" --group dev
+	touch $@
