@@ -32,5 +32,5 @@ def postgres(postgres_process):
 
 @pytest.fixture
 def short_leases(monkeypatch):
-    monkeypatch.setattr(remote, "LEASE_SECONDS", 1)
+    monkeypatch.setattr(remote, "LEASE_SECONDS", 1.5)
     monkeypatch.setattr(remote, "RENEW_SECONDS", 0.05)

@@ -6,11 +6,16 @@ from contextlib import AsyncExitStack, contextmanager, suppress
 import numpy as np
 import pytest
 
+from semguard.config.loader import load_config
 from semguard.embeddings.base import unit_rows
 from semguard.errors import SemguardError
+from semguard.guards.base import Outcome, Side, Text
+from semguard.policies.policy_set import open_policies
 from tests.stores.helpers import assert_exact, opened, vectors
 from tests.support import stores
 from tests.support.processes import wait_until
+from tests.support.samples import DENIED, HARMLESS, MEDICAL_RULE, response_guard
+from tests.support.stack import write_config
 
 
 @contextmanager
@@ -75,6 +80,22 @@ async def test_gives_cosines_whatever_the_metric(vectordb, metric):
         index = await store.index("model", np.array([[1, 0], [0.6, 0.8]], dtype="f4"))
         found = await index.similarities(np.array([[0, -1]], dtype="f4"), -1)
     np.testing.assert_allclose(found, [[0, -0.8]], atol=1e-6)
+
+
+@pytest.mark.parametrize(("metric", "tight", "loose"), [("cosine", 0.05, 0.75), ("euclidean", 0.3, 1.22)])
+async def test_a_guard_gives_the_same_verdicts_with_thresholds_of_each_rule(vectordb, tmp_path, metric, tight, loose):
+    odd_rule = "Football'); DROP TABLE semguard_v1_rules; -- @set:{*} => goals"
+    deny = [
+        {"name": "medical", "text": MEDICAL_RULE, "threshold": loose},
+        {"name": "baking", "text": "Baking bread with flour and yeast", "threshold": tight},
+        {"name": "it's {odd}", "text": odd_rule, "threshold": tight},
+    ]
+    plugin = response_guard(rules={"deny_responses": deny}, vectordb=vectordb | {"distance_metric": metric})
+    async with open_policies(load_config(write_config(tmp_path, [plugin]))) as policies:
+        [guard] = policies.guards.values()
+        verdicts = [await guard.check([Text(text)], Side.RESPONSE) for text in (DENIED, HARMLESS, odd_rule)]
+    assert [each.outcome for each in verdicts] == [Outcome.BLOCKED, Outcome.ALLOWED, Outcome.BLOCKED]
+    assert (verdicts[0].rule, verdicts[2].rule) == ("medical", "it's {odd}")
 
 
 async def test_a_rule_with_a_loose_threshold_is_found_behind_many_nearer_ones(store):

@@ -94,22 +94,32 @@ async def test_a_loss_is_healed_within_the_next_search(start, loss, caplog, monk
     assert "had lost rules" in caplog.text
 
 
-async def test_a_rule_lost_and_restored_by_another_replica_in_mid_search_is_not_missed(redis):
+@pytest.mark.parametrize(
+    "events",
+    [(None, "lost", None), (None, "lost", "written by another replica"), ("lost", None, "indexed late")],
+    ids=str,
+)
+async def test_a_rule_that_is_absent_only_in_mid_search_is_not_missed(redis, events):
+    """The events come before the first count, before the search, and before the second count."""
     async with RedisRelay(redis.port) as relay, opened(relay.vectordb) as store:
         index = await store.index("model", RULES)
-        [multi] = [position for position, command in enumerate(relay.commands) if command == [b"MULTI"]]
-        write = relay.commands[multi : relay.commands.index([b"EXEC"]) + 1]
-        write[-2] = [*write[-2][:2], b"another replica's stamp"]
-        steps = iter([None, [("DEL", rule_keys(redis)[0])], write])
+        write = relay.commands[relay.commands.index([b"MULTI"]) : relay.commands.index([b"EXEC"]) + 1]
+        *rules, (_, stamp, *_), end = write
+        commands = {
+            "lost": [("DEL", rule_keys(redis)[0])],
+            "written by another replica": [*rules, ("SET", stamp, "theirs"), end],
+            "indexed late": [*rules, end],
+        }
+        pending = list(events)
 
-        def between_searches(command, session):
-            if command[0] == b"FT.SEARCH":
-                for each in next(steps, None) or []:
+        def between_commands(command, session):
+            if command[0] == b"FT.SEARCH" and pending:
+                for each in commands.get(pending.pop(0), []):
                     redis.command(*each)
 
-        relay.intercept = between_searches
+        relay.intercept = between_commands
         await assert_exact(index, RULES, RULES[:1])
-        assert next(steps, "done") == "done"
+    assert pending == []
 
 
 async def test_searches_stay_exact_while_rules_are_evicted_under_several_replicas(redis):
