@@ -1,6 +1,7 @@
 """Local model folders, and loopback stand-ins for the embedding APIs that enforce each one's limits."""
 
 import base64
+import json
 import re
 import shutil
 from functools import cache
@@ -15,7 +16,7 @@ from tokenizers import Tokenizer
 
 from tests.support.cloud import AwsKeys
 from tests.support.llm import FakeLlm
-from tests.support.samples import json_reply
+from tests.support.samples import CHAT_PATH, chat_request, completion, json_reply
 
 API_KEY = "sk-provider-key-0123"
 
@@ -219,3 +220,22 @@ class FakeProvider(FakeService):
 
 def _only(body, *fields):
     require(body.keys() <= set(fields), "extraneous key")
+
+
+def by_host(plugins):
+    """One config that gives each host name its own plugins, so that one guard serves many settings."""
+    routes = [{"name": host, "hosts": [host], "plugins": each} for host, each in plugins.items()]
+    return {"_format_version": "3.0", "services": [{"name": "llm", "host": "llm", "routes": routes}]}
+
+
+def chat_at(stack, host, reply, prompt="Hello", **fields):
+    """`reply` may be just the answer's text."""
+    stack.llm.reply = json_reply(completion(reply)) if isinstance(reply, str) else reply
+    return stack.client.post(CHAT_PATH, json=chat_request(prompt, **fields), headers={"host": host})
+
+
+def streamed_text(body):
+    """What an OpenAI chat stream said, and its error if it ended in one."""
+    events = [json.loads(line[5:]) for line in body.splitlines() if line.startswith("data: {")]
+    deltas = [choice["delta"] for event in events for choice in event.get("choices", [])]
+    return "".join(delta.get("content") or "" for delta in deltas), events[-1].get("error") if events else None
