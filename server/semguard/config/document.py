@@ -141,6 +141,12 @@ def maps_within(value: Any) -> Iterator[Map]:
             yield from maps_within(child)
 
 
+def count_values(value: Any) -> int:
+    if not isinstance(value, Map | Seq):
+        return 1
+    return 1 + sum(map(count_values, value.values() if isinstance(value, Map) else value))
+
+
 @dataclass
 class _Anchored:
     value: Any
@@ -235,7 +241,16 @@ def _inherit(mapping: Map) -> None:
                 mapping.inherited.add(key)
 
 
-def _syntax_advice(problem: str) -> str:
+def _syntax_advice(problem: str, lines: list[str]) -> str:
+    """`lines` are the one that the parser stopped on and the one before."""
+    if "depth" in problem:
+        return f"it is nested more than {MAX_DEPTH} levels deep"
+    if any(line.startswith("```") for line in lines):
+        return "remove the ``` lines around the config"
+    if any(re.search(r"(^|[:-])\s*[\xa0\u3000]", line[:200]) for line in lines):
+        return "a no-break or other special space is on this line or the one before; use plain spaces"
+    if any(line.lstrip().startswith(("//", "/*")) for line in lines):
+        return "a comment starts with #"
     if "cannot start any token" in problem or "tab" in problem:
         return "indent with spaces, not tabs, and quote text that starts with @, % or `"
     if "escape" in problem or "hexdecimal" in problem:
@@ -251,7 +266,8 @@ def parse(text: str) -> list[Any]:
         problem = error.problem or "syntax error"
         # An unclosed quote or a key with no colon is noticed only on a later line.
         at = error.context_mark if "scanning" in (error.context or "") and error.context_mark else error.problem_mark
-        raise Problem(f"not valid YAML or JSON ({problem}); {_syntax_advice(problem)}", at) from None
+        lines = text.split("\n")[max(at.line - 1, 0) : at.line + 1] if at else []
+        raise Problem(f"not valid YAML or JSON ({problem}); {_syntax_advice(problem, lines)}", at) from None
     except (yaml.YAMLError, UnicodeError):
         control = re.search("[\0-\x08\x0b-\x1f\x7f-\x84\x86-\x9f\ud800-\udfff\ufffe\uffff]", text)
         at = control and yaml.Mark("", 0, text.count("\n", 0, control.start()), 0, None, 0)

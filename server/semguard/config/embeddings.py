@@ -14,7 +14,7 @@ class EmbeddingsAuth(Settings):
     header_value: SecretStr | None = Field(None, description="That header's whole value, 'Bearer ' included.")
     param_name: str | None = Field(None, description="The parameter that carries the key.")
     param_value: SecretStr | None = Field(None, description="That parameter's value.")
-    param_location: Literal["query", "body"] | None = Field(None, description="Where that parameter goes.")
+    param_location: Literal["query", "body"] | None = Field(None, description="Where it goes; unset is query.")
     allow_override: bool = no_effect("a client's credentials are never used for embedding", False)
     aws_access_key_id: SecretStr | None = Field(None, description="A static key, used before the AWS_* variables.")
     aws_secret_access_key: SecretStr | None = Field(None, description="The secret of that key.")

@@ -171,7 +171,7 @@ class Contents:
                 raise Problem(f"'{key}' belongs under the top-level 'semguard:'", entity.at(key))
             if any(key in settings.model_fields for settings in SETTINGS_BY_PLUGIN.values()):
                 raise Problem(f"'{key}' belongs under a plugin's 'config:'", entity.at(key))
-            if nearest(key, known) or key != shown(key):
+            if nearest(key, known, cutoff=0.75) or key != shown(key):
                 raise Problem(unknown_key(key, known), entity.at(key))
             self._refuse_stray_guards(entity[key], f"'{key}' is not read; {_SHAPE}")
             self.warnings.append(Problem(f"the key '{key}' is not known here and has no effect", entity.at(key)))

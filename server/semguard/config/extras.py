@@ -30,9 +30,10 @@ def extras_for(settings: PluginSettings) -> Iterator[str]:
         provider, auth = settings.embeddings.model.provider, settings.embeddings.auth
         needed = {
             "onnx": provider == "onnx",
-            "aws": provider == "bedrock",
-            "azure": provider == "azure" and auth.azure_use_managed_identity,
-            "gcp": provider == "gemini" and auth.gcp_use_service_account,
+            # A Bedrock API key takes the place of a signature.
+            "aws": provider == "bedrock" and (auth.header_name or "").lower() != "authorization",
+            "azure": auth.azure_use_managed_identity,
+            "gcp": auth.gcp_use_service_account,
         }
         yield from (extra for extra in needed if needed[extra])
 

@@ -10,7 +10,7 @@ from pydantic import ValidationError
 
 from semguard.config import review
 from semguard.config.base import Settings, is_unset
-from semguard.config.document import MAX_VALUES, Map, Seq, maps_within, parse
+from semguard.config.document import MAX_VALUES, Map, count_values, parse
 from semguard.config.envelopes import Contents, Entry
 from semguard.config.files import Files, decode
 from semguard.config.locations import MODEL_FOLDER, anchored, named_paths
@@ -59,7 +59,6 @@ class Reading:
         self.blocks: dict[Entry, Map] = {}
         self.plugins: dict[Entry, Plugin] = {}
         self._files = files
-        self._values = 0
         with self._reporting():
             self.source.fill()
             for document in parse(self.source.filled):
@@ -67,6 +66,7 @@ class Reading:
             self.file_settings = self._validated(FileSettings, self.contents.settings, "semguard")
             scoping = Scoping(self.contents)
             entries = self._enabled_entries()
+            self._gather_blocks(entries)
             self._read_plugins(zip(entries, scoping.labels(entries), strict=True))
             self.scopes = scoping.scopes(self.plugins)
 
@@ -100,6 +100,14 @@ class Reading:
                 contents.warnings.append(Problem(f"this {entry.name} is disabled and checks nothing", entry.body.start))
         return [entry for entry in contents.entries if entry.enabled]
 
+    def _gather_blocks(self, entries: list[Entry]) -> None:
+        values = 0
+        for entry in entries:
+            self.blocks[entry] = self.contents.config_of(entry)
+            values += count_values(self.blocks[entry])
+            if values > MAX_VALUES:
+                raise Problem(f"more than the limit of {MAX_VALUES:,} values, counting each shared config as a copy")
+
     def _read_plugins(self, labelled: Iterable[tuple[Entry, str]]) -> None:
         problems: list[Problem] = []
         for entry, label in labelled:
@@ -112,10 +120,7 @@ class Reading:
             raise _Problems(problems)
 
     def _settings(self, entry: Entry) -> PluginSettings:
-        block = self.blocks[entry] = self.contents.config_of(entry)
-        self._values += sum(len(v) if isinstance(v, Seq) else 1 for each in maps_within(block) for v in each.values())
-        if self._values > MAX_VALUES:
-            raise Problem(f"more than the limit of {MAX_VALUES:,} values, counting each shared config as a copy")
+        block = self.blocks[entry]
         settings: PluginSettings = self._validated(SETTINGS_BY_PLUGIN[entry.name], block, "config")
         if errors := [_about(block, path.split("."), said) for path, said in review.errors(settings)]:
             raise _Problems(errors)
@@ -152,7 +157,7 @@ def _about(block: Map, keys: Keys, message: str) -> Problem:
 
 def _entry_warnings(body: Map) -> Iterator[Problem]:
     if not is_unset(body.get("ordering")):
-        yield Problem("ordering has no effect here: the guards run in Kong's default order", body.at("ordering"))
+        yield Problem("ordering has no effect here: the guards run in a fixed order", body.at("ordering"))
     if not is_unset(body.get("run_on")):
         yield Problem("run_on has no effect here", body.at("run_on"))
     protocols = {protocol.lower() for protocol in body.texts("protocols")}

@@ -6,11 +6,10 @@ from functools import lru_cache
 from typing import Literal
 
 from semguard.config.matching import Call, HostPattern, Match, PathPrefix, PathRegex
-from semguard.config.plugins import SETTINGS_BY_PLUGIN, PluginSettings
+from semguard.config.plugins import PluginSettings
 from semguard.errors import SemguardError
 from semguard.paths import without_query
 
-_RUN_ORDER = list(SETTINGS_BY_PLUGIN)
 _REMEMBERED_CALLS = 1024
 _REMEMBERED_LENGTH = 512
 
@@ -24,14 +23,16 @@ class Plugin:
     settings: PluginSettings
 
 
-def in_run_order(plugins: Iterable[Plugin]) -> tuple[Plugin, ...]:
-    return tuple(sorted(dict.fromkeys(plugins), key=lambda plugin: _RUN_ORDER.index(plugin.name)))
+def _distinct(plugins: Iterable[Plugin]) -> tuple[Plugin, ...]:
+    return tuple(dict.fromkeys(plugins))
 
 
 @dataclass(frozen=True)
 class Route:
     """One host and one path of a Kong route, with every plugin that guards it."""
 
+    # Higher is tried first: by how many things the route matches on, then by how specific those are.
+    tier: int
     rank: tuple[int, ...]
     host: HostPattern | None
     path: PathPrefix | PathRegex | None
@@ -56,8 +57,8 @@ class Scopes:
         routes: Iterable[Route] = (),
         named: Mapping[str, Iterable[Plugin]] | None = None,
     ) -> None:
-        self.unrouted = in_run_order(unrouted)
-        self.routes = sorted(routes, key=lambda route: route.rank, reverse=True)
+        self.unrouted = tuple(unrouted)
+        self.routes = sorted(routes, key=lambda route: (route.tier, route.rank), reverse=True)
         self._named = {name: tuple(plugins) for name, plugins in (named or {}).items()}
         self._remembered = lru_cache(_REMEMBERED_CALLS)(self._search)
 
@@ -68,15 +69,19 @@ class Scopes:
 
     def _search(self, host: str, path: str, method: str) -> tuple[Plugin, ...]:
         """The plugins of the best route that surely matches, and of each route as good or better that may."""
-        call, settled = Call(host, path), None
+        call = Call(host, path)
         plugins: list[Plugin] = []
+        # Kong's routers disagree on whether a host outranks a path, so within a tier neither hides the other.
+        settled: dict[tuple[bool, bool], Route] = {}
         for route in self.routes:
-            if settled is not None and route.rank < settled:
+            if settled and route.tier < next(iter(settled.values())).tier:
                 break
-            if match := route.match(call, method):
+            kind = route.host is None, route.path is None
+            if route.rank >= settled.get(kind, route).rank and (match := route.match(call, method)):
                 plugins += route.plugins
-                settled = route.rank if match is Match.SURELY else settled
-        return in_run_order([*plugins, *self.unrouted] if settled is None else plugins)
+                if match is Match.SURELY:
+                    settled[kind] = route
+        return _distinct(plugins if settled else [*plugins, *self.unrouted])
 
     def with_named(self, plugins: tuple[Plugin, ...], instance_names: str) -> tuple[Plugin, ...]:
         chosen: list[Plugin] = []
@@ -85,7 +90,7 @@ class Scopes:
                 raise SemguardError(f"the proxy asks for instance_name {name[:80]!r}, which the config does not have")
             chosen += self._named[name]
         replaced = {plugin.name for plugin in chosen}
-        return in_run_order([*chosen, *(plugin for plugin in plugins if plugin.name not in replaced)])
+        return _distinct([*chosen, *(plugin for plugin in plugins if plugin.name not in replaced)])
 
 
 @dataclass(frozen=True)
@@ -98,7 +103,7 @@ class Config:
     scopes: Scopes | None = field(default=None, repr=False)
 
     def select(self, host: str, path: str, instance_name: str | None, method: str = "") -> tuple[Plugin, ...]:
-        """The plugins that guard a call, given its raw `:authority` and `:path`, in the order to run them.
+        """The plugins that guard a call, given its raw `:authority` and `:path`.
 
         There may be several of one kind. Without the method, a route that lists methods adds its plugins
         but replaces none. Raises `SemguardError` if the proxy names an instance that the config lacks.

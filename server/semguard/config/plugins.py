@@ -148,7 +148,6 @@ class AwsGuardSettings(GuardSettings):
 
 PluginSettings: TypeAlias = PromptGuardSettings | ResponseGuardSettings | AwsGuardSettings
 
-# In the order in which Kong runs them.
 SETTINGS_BY_PLUGIN: dict[str, type[PluginSettings]] = {
     "ai-semantic-response-guard": ResponseGuardSettings,
     "ai-aws-guardrails": AwsGuardSettings,

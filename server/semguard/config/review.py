@@ -31,7 +31,6 @@ _GO_TOGETHER = (
 )
 _NEEDS = {
     "aws_role_session_name": "aws_assume_role_arn",
-    "param_name": "param_location",
     "sentinel_role": "sentinel_nodes",
     "ssl_cert_key": "ssl_cert",
 }
@@ -157,10 +156,9 @@ def _unused_provider_settings(embeddings: EmbeddingsSettings) -> Iterator[Findin
     for key in _changed(embeddings.model.options):
         if provider in LOCAL_PROVIDERS or _cloud(key) not in ("upstream", provider):
             yield f"embeddings.model.options.{key}", unused
-    owners = {"aws": "bedrock", "azure": "azure", "gcp": "gemini"}
     switches = {"azure": "azure_use_managed_identity", "gcp": "gcp_use_service_account"}
     for key in _changed(auth):
-        if provider in LOCAL_PROVIDERS or owners.get(_cloud(key), provider) != provider:
+        if provider in LOCAL_PROVIDERS or (_cloud(key) == "aws" and provider != "bedrock"):
             yield f"embeddings.auth.{key}", unused
         elif (switch := switches.get(_cloud(key))) and not getattr(auth, switch):
             yield f"embeddings.auth.{key}", f"has no effect unless {switch} is true"

@@ -34,16 +34,19 @@ def with_calibration(source: Path, files: Mapping[Plugin, str], destination: Pat
     if missing := names.keys() - {plugin.label for plugin in before.plugins.values()}:
         raise SemguardError(f"{source} has changed: it no longer has the policy {min(missing)}")
     moved = _reread(before, list(_moved_paths(before, destination)))
-    wanted = {
-        plugin.label: names.get(plugin.label) or moved.blocks[entry].text("calibration")
-        for entry, plugin in moved.plugins.items()
-    }
+    # Plugins that are one piece of text, by an alias or a merge, have one config and get one name.
+    by_text = {_text_of(e): names[p.label] for e, p in moved.plugins.items() if p.label in names}
+    wanted = {p.label: by_text.get(_text_of(e), moved.blocks[e].text("calibration")) for e, p in moved.plugins.items()}
     # A plugin that inherits its config from an edited one gets its own value back in the second round.
     result = moved
     for _ in range(2):
         result = _reread(result, [_calibrated(result.source, e, wanted[p.label]) for e, p in _unlike(result, wanted)])
     _require_same(moved, result, wanted)
     return result.source.written
+
+
+def _text_of(entry: Entry) -> int:
+    return id(entry.body.spots.get("config", entry.body))
 
 
 def _unlike(reading: Reading, wanted: dict[str, str]) -> list[tuple[Entry, Plugin]]:
@@ -85,13 +88,11 @@ def _calibrated(source: Source, entry: Entry, name: str) -> _Edit:
     # No name is written as "", since null would not hide a value that `_config` brings.
     value = _quoted(name)
     config = entry.body.get("config")
-    if isinstance(config, Map) and config.first_key and "config" not in entry.body.inherited:
+    if isinstance(config, Map) and config.first_key:
         start = entry.body.spots["config"].start
         if source.written[source.offset(start)] == "*":
             edit = _replaced(source, entry.body, "config", "")
             return edit._replace(text=f"{{<<: {source.written[edit.start : edit.end]}, calibration: {value}}}")
-        return _set(source, config, "calibration", value)
-    if isinstance(config, Map) and config.first_key:
         return _set(source, config, "calibration", value)
     if isinstance(config, Map) and "config" not in entry.body.inherited and config.start:
         inside = source.written.index("{", source.offset(config.start)) + 1

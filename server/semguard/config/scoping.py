@@ -9,12 +9,13 @@ from semguard.config.base import is_unset
 from semguard.config.document import Map, shown
 from semguard.config.envelopes import Contents, Entry, RouteEntry
 from semguard.config.matching import HostPattern, Match, PathPrefix, PathRegex
-from semguard.config.model import Plugin, Route, Scopes, in_run_order
+from semguard.config.model import Plugin, Route, Scopes
 from semguard.config.source import Problem
 
 MAX_LABEL_LENGTH = 63
 MAX_ROUTE_PAIRS = 50_000
 
+_CRITERIA = ("methods", "hosts", "headers", "snis", "paths")
 _NOT_EVALUATED = ("headers", "snis", "sources", "destinations", "expression")
 _SHORT_NAMES = {
     "ai-semantic-prompt-guard": "prompt",
@@ -134,7 +135,7 @@ class Scoping:
         body, service = route.body, self._service_of(route)
         own = self._levels.get(id(body), _Level()).over(self._levels.get(id(service), _Level()))
         level = own.over(self._global)
-        plugins = in_run_order(level.replacing + level.additional)
+        plugins = (*level.replacing, *level.additional)
         unknown = [key for key in _NOT_EVALUATED if not is_unset(body.get(key))]
         if service is None and _reference(body, "service"):
             unknown.append("service, which is not in this file")
@@ -153,9 +154,11 @@ class Scoping:
         is_http = {"http", "https"} & {protocol.lower() for protocol in body.texts("protocols") or ["http"]}
         in_use = is_http and (service is None or service.flag("enabled", True))
         at_best = Match.SURELY if in_use and not unknown else Match.MAYBE
+        # Expression routes go before all others.
+        tier = len(_CRITERIA) + 1 if body.text("expression") else sum(not is_unset(body.get(k)) for k in _CRITERIA)
         methods = frozenset(method.upper() for method in body.texts("methods"))
         return [
-            Route(_rank(body, host, written), host, path, methods, at_best, plugins)
+            Route(tier, _rank(body, host, written), host, path, methods, at_best, plugins)
             for host, (written, path) in product(hosts, paths)
         ]
 
@@ -184,14 +187,12 @@ def _paths(route: RouteEntry) -> list[tuple[str, PathPrefix | PathRegex | None]]
 
 
 def _rank(route: Map, host: HostPattern | None, path: str) -> tuple[int, ...]:
-    """The order of Kong's traditional router, after any expression routes."""
+    """The order of Kong's traditional router."""
     priority = route.text("regex_priority") or "0"
     if not re.fullmatch("[-+]?[0-9]{1,18}", priority):
         raise Problem("regex_priority must be a whole number", route.at("regex_priority"))
     is_regex = path.startswith("~")
     return (
-        bool(route.text("expression")),
-        sum(not is_unset(route.get(key)) for key in ("methods", "hosts", "headers", "snis", "paths")),
         not (host and "*" in host.name),
         len(route.map("headers")),
         is_regex,

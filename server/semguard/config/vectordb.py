@@ -56,7 +56,7 @@ class RedisSettings(Settings):
     keepalive_pool_size: int = Field(256, ge=1, le=2**31 - 2, description="The most connections to one server.")
     keepalive_backlog: int | None = no_effect("a check waits for a connection until its own timeout")
     sentinel_master: str | None = Field(None, description="The name that the Sentinels know the master by.")
-    sentinel_role: Literal["master", "slave", "any"] | None = Field(None, description="The role to connect to.")
+    sentinel_role: Literal["master", "slave", "any"] | None = Field(None, description="Which server is searched.")
     sentinel_nodes: tuple[SentinelNode, ...] = Field((), description="The Sentinels; selects Sentinel.")
     sentinel_username: str | None = Field(None, description="The ACL user on the Sentinels.")
     sentinel_password: SecretStr | None = Field(None, description="That user's password.")

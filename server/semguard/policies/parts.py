@@ -11,6 +11,7 @@ from semguard.config.locations import CALIBRATION, MODEL_FOLDER, named_paths
 from semguard.config.plugins import AwsGuardSettings, PluginSettings, PromptGuardSettings, ResponseGuardSettings
 from semguard.embeddings.base import Embedder
 from semguard.embeddings.factory import create_embedder
+from semguard.embeddings.static import StaticEmbedder
 from semguard.errors import SemguardError
 from semguard.guards.base import Guard
 from semguard.guards.semantic.guard import SemanticGuard
@@ -97,15 +98,11 @@ async def _semantic_guard(
         its_cleanup.push_async_callback(store.close)
         return store
 
-    async def close() -> None:
-        await embedder.close()
-        if shared.started:
-            await guard.close()
-
-    embedder = GuardEmbedder(*await cleanup.enter_async_context(pool.borrow(keys.embedder, make_embedder)))
+    embedder, known = await cleanup.enter_async_context(pool.borrow(keys.embedder, make_embedder))
     store = await cleanup.enter_async_context(pool.borrow(keys.store, make_store))
-    guard = await asyncio.to_thread(SemanticGuard, settings, embedder, store)
+    # The guard needs a static model as itself, and its table lookups are not worth remembering.
+    remembering = None if isinstance(embedder, StaticEmbedder) else GuardEmbedder(embedder, known)
+    guard = SemanticGuard(settings, remembering or embedder, store)
+    cleanup.push_async_callback(guard.close)
     rules = len(settings.rules.deny) + len(settings.rules.allow)
-    shared = SharedGuard(guard, START_SECONDS + START_SECONDS_PER_RULE * rules, embedder)
-    cleanup.push_async_callback(close)
-    return shared
+    return SharedGuard(guard, START_SECONDS + START_SECONDS_PER_RULE * rules, remembering)

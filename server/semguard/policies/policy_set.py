@@ -1,7 +1,7 @@
 """One config with a running guard for each of its plugins."""
 
-from collections.abc import AsyncIterator
-from contextlib import AsyncExitStack, asynccontextmanager
+from collections.abc import AsyncIterator, Iterator
+from contextlib import AsyncExitStack, asynccontextmanager, contextmanager
 from dataclasses import dataclass
 
 from semguard.config.model import Config, Plugin
@@ -17,6 +17,15 @@ class PolicySet:
     guards: dict[Plugin, Guard]
 
 
+@contextmanager
+def naming(plugin: Plugin) -> Iterator[None]:
+    """Say which plugin an error is about."""
+    try:
+        yield
+    except SemguardError as error:
+        raise SemguardError(f"{plugin.name} '{plugin.label}': {error}") from None
+
+
 class Starter:
     """Starts a config's guards. After a failure, `start` goes on from where it stopped."""
 
@@ -27,12 +36,10 @@ class Starter:
 
     async def start(self) -> PolicySet:
         for plugin in self._config.plugins:
-            try:
+            with naming(plugin):
                 if plugin not in self._borrowed:
                     self._borrowed[plugin] = await borrow_guard(self._pool, plugin.settings, self._stack)
                 await self._borrowed[plugin].start()
-            except SemguardError as error:
-                raise SemguardError(f"{plugin.name} '{plugin.label}': {error}") from None
         return PolicySet(self._config, {plugin: shared.guard for plugin, shared in self._borrowed.items()})
 
     async def close(self) -> None:

@@ -1,15 +1,11 @@
 """Keeps rules' vectors for as long as a guard uses them, so that a reload embeds only what is new."""
 
-import asyncio
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TypeAlias
 from weakref import WeakValueDictionary
 
 from semguard.embeddings.base import Embedded, Embedder
-
-# Calls are served between batches, and a failure loses only the batch that it hit.
-RULES_PER_BATCH = 256
 
 
 @dataclass(eq=False)
@@ -42,12 +38,9 @@ class GuardEmbedder:
         for text in texts:
             if remembered := known.get((text, passages)):
                 self._held[text, passages] = remembered
-        new = [text for text in dict.fromkeys(texts) if (text, passages) not in self._held]
-        for start in range(0, len(new), RULES_PER_BATCH):
-            batch = new[start : start + RULES_PER_BATCH]
-            for text, embedded in zip(batch, await self._embedder.embed(batch, passages=passages), strict=True):
+        if new := [text for text in dict.fromkeys(texts) if (text, passages) not in self._held]:
+            for text, embedded in zip(new, await self._embedder.embed(new, passages=passages), strict=True):
                 self._held[text, passages] = known[text, passages] = Remembered(embedded)
-            await asyncio.sleep(0)
         return [self._held[text, passages].embedded for text in texts]
 
     async def close(self) -> None:
