@@ -1,4 +1,4 @@
-"""A plugin's rules as one list, deny rules first."""
+"""A plugin's rules as one list, with Kong's threshold settings worked out."""
 
 from dataclasses import dataclass
 from typing import TypeAlias
@@ -7,7 +7,7 @@ from semguard.config.plugins import PromptGuardSettings, ResponseGuardSettings
 
 SemanticPlugin: TypeAlias = PromptGuardSettings | ResponseGuardSettings
 
-# Kong's default, used with every model but the bundled one.
+# Kong's default, for every model but the bundled one.
 DEFAULT_DISTANCE = 0.5
 
 
@@ -17,20 +17,25 @@ class ListedRule:
     name: str
     text: str
     denies: bool
-    # The similarity at which it matches, or None if its threshold is automatic.
-    similarity: float | None
+    # The largest distance that matches, or None if the threshold is automatic or calibrated.
+    distance: float | None
+    passages: bool
 
 
-def list_rules(settings: SemanticPlugin) -> list[ListedRule]:
+def list_rules(settings: SemanticPlugin, *, bundled: bool, calibrated: bool) -> list[ListedRule]:
+    """Deny rules first. A calibration replaces every threshold but a rule's own."""
     fallback = settings.threshold
-    if fallback is None and settings.embeddings is not None:
+    if calibrated:
+        fallback = None
+    elif fallback is None and not bundled:
         fallback = DEFAULT_DISTANCE
     listed = []
     for kind, rules in (("deny", settings.rules.deny), ("allow", settings.rules.allow)):
         for position, rule in enumerate(rules):
+            has_threshold = rule.threshold is not None or settings.threshold is not None
+            passages = kind == "deny" and (settings.scan == "passages" if settings.scan else not has_threshold)
             distance = fallback if rule.threshold is None else rule.threshold
-            similarity = None if distance is None else to_similarity(distance, settings)
-            listed.append(ListedRule(rule.name or f"{kind}[{position}]", rule.text, kind == "deny", similarity))
+            listed.append(ListedRule(rule.name or f"{kind}[{position}]", rule.text, kind == "deny", distance, passages))
     return listed
 
 
@@ -38,5 +43,6 @@ def to_similarity(distance: float, settings: SemanticPlugin) -> float:
     return 1 - (distance**2 / 2 if settings.vectordb.distance_metric == "euclidean" else distance)
 
 
-def scans_passages(settings: SemanticPlugin) -> bool:
-    return settings.scan == "passages" if settings.scan else settings.threshold is None
+def to_distance(similarity: float, settings: SemanticPlugin) -> float:
+    gap = max(0.0, 1 - similarity)
+    return float((2 * gap) ** 0.5) if settings.vectordb.distance_metric == "euclidean" else gap

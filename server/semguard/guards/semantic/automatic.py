@@ -1,0 +1,86 @@
+"""Rule vectors and thresholds for the bundled model, where the config sets no threshold.
+
+`background.npz` holds that model's vectors of general text; scripts/build_background.py makes it.
+"""
+
+import math
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from semguard.embeddings.base import Matrix, unit_rows
+from semguard.guards.semantic.thresholds import Fixed, Scaled
+
+BACKGROUND_FILE = Path(__file__).with_name("background.npz")
+
+_NEIGHBOURS = 30
+_NEIGHBOUR_WEIGHT = 2.0
+_SHRINKAGE = 1.5
+_RULES_AT_ONCE = 256
+# A rule this near to a language's average text is taken to be written in it.
+_IN_LANGUAGE = 0.25
+
+# Similarities above those of general text.
+_DENY_LEVEL = 0.21
+_DENY_GROWTH = 0.024
+_DENY_GROWTH_BY_RULES = 0.02
+_ALLOW_LEVEL = 0.11
+_ALLOW_GROWTH_BY_RULES = 0.04
+
+
+class Background:
+    def __init__(self) -> None:
+        with np.load(BACKGROUND_FILE) as data:
+            articles = unit_rows(data["articles"].astype(np.float32))
+            self._languages = unit_rows(data["languages"].astype(np.float32))
+            self._whitening: Matrix = data["whitening"].astype(np.float32)
+        self._mean = articles.mean(axis=0)
+        articles -= self._mean
+        self._articles = unit_rows(articles)
+
+    def directions(self, rules: Matrix) -> Matrix:
+        """For each rule, the direction that best tells text on its topic from text in general."""
+        starts = range(0, len(rules), _RULES_AT_ONCE)
+        return np.concatenate([self._directions(rules[start : start + _RULES_AT_ONCE]) for start in starts])
+
+    def _directions(self, rules: Matrix) -> Matrix:
+        # Without this, a rule in Chinese would match all Chinese text.
+        to_languages = rules @ self._languages.T
+        language = self._languages[to_languages.argmax(axis=1)] * (to_languages.max(axis=1) > _IN_LANGUAGE)[:, None]
+        topics = _without(_without(rules, unit_rows(self._mean[None])), language)
+        # A rule names a topic in a few words; the articles nearest to it add the words that text on the topic uses.
+        similarities = unit_rows(topics @ self._whitening) @ self._articles.T
+        nearest = np.argpartition(similarities, -_NEIGHBOURS)[:, -_NEIGHBOURS:]
+        weights = np.take_along_axis(similarities, nearest, axis=1)
+        weights -= weights.min(axis=1, keepdims=True)
+        neighbours = unit_rows((weights[:, None] @ self._articles[nearest])[:, 0])
+        return _without((topics + _NEIGHBOUR_WEIGHT * neighbours) @ self._whitening, language)
+
+    def deny_thresholds(self, rules: Matrix, directions: Matrix, usual_length: int) -> Scaled:
+        centres = directions @ self._mean
+        squared_level = _DENY_LEVEL**2 + _DENY_GROWTH_BY_RULES * math.log(_distinct_topics(directions))
+        scaled = Scaled(centres, np.ones_like(centres), squared_level, _DENY_GROWTH, usual_length)
+        # However high the level goes, a rule matches its own text.
+        room = 0.95 * np.einsum("ij,ij->i", rules, directions) - centres
+        return replace(scaled, spreads=np.clip(room / scaled.highest_level, 0.01, 1))
+
+    def allow_thresholds(self, directions: Matrix) -> Fixed:
+        level = _ALLOW_LEVEL + _ALLOW_GROWTH_BY_RULES * math.log(_distinct_topics(directions))
+        return Fixed(directions @ self._mean + level)
+
+
+def whitening(articles: Matrix) -> Matrix:
+    """The matrix that turns down the directions in which general text varies most."""
+    covariance = np.cov(articles.T)
+    size = len(covariance)
+    return np.linalg.inv(covariance * size / np.trace(covariance) + _SHRINKAGE * np.eye(size)).astype(np.float32)
+
+
+def _without(vectors: Matrix, directions: Matrix) -> Matrix:
+    return unit_rows(vectors - (vectors * directions).sum(axis=1, keepdims=True) * directions)
+
+
+def _distinct_topics(directions: Matrix) -> float:
+    """How many unrelated rules these are worth: two that say the same count as one."""
+    return max(1.0, len(directions) ** 2 / float(np.square(directions.T @ directions).sum()))

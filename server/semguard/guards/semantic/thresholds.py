@@ -1,0 +1,98 @@
+"""The ways in which a group of rules turns similarities into scores and thresholds."""
+
+import math
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from semguard.embeddings.base import Embedded, Matrix
+
+# Past this many passages the threshold stops rising, so that padding a text cannot hide anything in it.
+_MOST_CHANCES = 16
+_SHORTEST_PASSAGE = 30
+
+
+class Thresholds(Protocol):
+    @property
+    def floor(self) -> float:
+        """Similarities below this never change a verdict."""
+
+    def apply(self, similarities: Matrix, embedded: Embedded) -> tuple[Matrix, Matrix]:
+        """Scores and thresholds for the first rows of a text. A rule matches where the score reaches the threshold."""
+
+
+@dataclass(frozen=True, slots=True)
+class Fixed:
+    """One similarity for each rule."""
+
+    minimums: Matrix
+
+    @property
+    def floor(self) -> float:
+        return float(self.minimums.min())
+
+    def apply(self, similarities: Matrix, embedded: Embedded) -> tuple[Matrix, Matrix]:
+        return similarities, self.minimums[None]
+
+
+def log_chances(embedded: Embedded, usual_length: int) -> list[float]:
+    """For each row, the log of how many passages of its size the text holds: each is a chance to match by accident.
+
+    A text under `usual_length` counts as part of one that long, which is what a window of a stream is.
+    """
+    length = max(embedded.spans[0][1], usual_length, _SHORTEST_PASSAGE)
+    return [math.log(min(length / max(end - start, _SHORTEST_PASSAGE), _MOST_CHANCES)) for start, end in embedded.spans]
+
+
+def signed_root(value: float) -> float:
+    return math.copysign(math.sqrt(abs(value)), value)
+
+
+@dataclass(frozen=True, slots=True)
+class Scaled:
+    """A rule matches some number of spreads above its centre, the similarity that harmless text has to it.
+
+    The largest of n normal values grows as the root of log n, so the square of that number grows with log n.
+    """
+
+    centres: Matrix
+    spreads: Matrix
+    squared_level: float
+    growth: float
+    usual_length: int
+
+    @property
+    def floor(self) -> float:
+        return float((self.centres + self.spreads * signed_root(self.squared_level)).min())
+
+    @property
+    def highest_level(self) -> float:
+        return signed_root(self.squared_level + self.growth * math.log(_MOST_CHANCES))
+
+    def apply(self, similarities: Matrix, embedded: Embedded) -> tuple[Matrix, Matrix]:
+        chances = log_chances(embedded, self.usual_length)[: len(similarities)]
+        levels = np.array([[signed_root(self.squared_level + self.growth * each)] for each in chances], np.float32)
+        thresholds = levels * self.spreads
+        thresholds += self.centres
+        return similarities, thresholds
+
+
+@dataclass(frozen=True, slots=True)
+class Neighbourhood:
+    """For allow rules: a text scores by the rule, and by how near it is to allowed and to blocked examples."""
+
+    examples: Matrix
+    weights: Matrix
+    sharpness: float
+    rule_weight: float
+    floor: float
+    level: float
+
+    def apply(self, similarities: Matrix, embedded: Embedded) -> tuple[Matrix, Matrix]:
+        return self.score(similarities, embedded.vectors[:1]), np.full((1, 1), self.level, np.float32)
+
+    def score(self, similarities: Matrix, vectors: Matrix) -> Matrix:
+        nearness = np.exp((vectors @ self.examples.T - 1) * self.sharpness) @ self.weights
+        scores: Matrix = np.maximum(similarities, self.floor) * self.rule_weight + nearness[:, None]
+        return scores
