@@ -75,6 +75,8 @@ def with_model(auth=None, **model):
         ("plugins:", "unrecognised: block\nplugins:", "1: 'unrecognised' belongs under the top-level 'semguard:'"),
         ("plugins:", "semguard: {unrecognized: block}\nplugins:", "1: semguard: unknown key 'unrecognized'; did you"),
         ("plugins:", "routes: [{path: /a}]\nplugins:", "1: unknown key 'path'; did you mean 'paths'?"),
+        ("plugins:", "routes: [{name: a}, {name: a}]\nplugins:", "1: the name 'a' is used twice"),
+        ("    config:", "    enabled: maybe\n    config:", "3: enabled must be true or false"),
         ("mode: enforce", "calibration: gone.json", "4: config.calibration: there is no file 'gone.json'"),
     ],
 )

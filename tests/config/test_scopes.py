@@ -206,3 +206,16 @@ def test_labels_are_short_plain_and_distinct(load):
     names = ["x" * 200 + "1", "x" * 200 + "2", 'a "b"\n/c', "global-2", None, None]
     labels = [plugin.label for plugin in load([named(name) for name in names]).plugins]
     assert labels == ["x" * 63, "x" * 61 + "-2", "a__b___c", "global-2", "global", "global-3"]
+
+
+@pytest.mark.parametrize(
+    ("fields", "message"),
+    [
+        ({"paths": ["chat"]}, "a path starts with /"),
+        ({"hosts": ["a*.example.com"]}, "a wildcard host looks like"),
+        ({"regex_priority": "high"}, "regex_priority must be a whole number"),
+        ({"paths": ["/a"] * 300, "hosts": ["a"] * 300}, "more than 50,000 pairs"),
+    ],
+)
+def test_a_route_that_is_malformed_or_too_large_is_refused(refusal, fields, message):
+    assert message in refusal({"routes": [route("r", **fields)]})

@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 from functools import cache
 from typing import Annotated, Any, Literal, get_args, get_origin
+from urllib.parse import urlsplit
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, SecretStr, model_validator
-from yarl import URL
 
 
 @dataclass(frozen=True)
@@ -36,8 +36,8 @@ def deprecated(successor: str, default: Any = None) -> Any:
 
 def _http_url(value: str) -> str:
     try:
-        url = URL(value)
-        if url.scheme in ("http", "https") and url.host and not any(char.isspace() for char in value):
+        url = urlsplit(value)
+        if url.scheme in ("http", "https") and url.hostname and url.port != 0 and len(value.split()) == 1:
             return value
     except ValueError:
         pass

@@ -12,6 +12,9 @@ from urllib.parse import unquote
 
 from semguard.paths import normalise_path
 
+_ANY_DOT = re.compile(r"\.|%2e", re.IGNORECASE)
+_DISGUISED_SLASH = re.compile(r"%2f|%5c|\\", re.IGNORECASE)
+
 
 class Match(IntEnum):
     NO = 0
@@ -24,17 +27,21 @@ def _split_port(host: str) -> tuple[str, str]:
     return (name, port) if colon and not port.endswith("]") else (port, "")
 
 
+def _normalised_but_for(path: str, spellings: re.Pattern[str], character: str) -> str:
+    """NUL, which no path holds, stands in for the character meanwhile."""
+    return normalise_path(spellings.sub("\0", path)).replace("\0", character)
+
+
 class Call:
     def __init__(self, host: str, path: str) -> None:
         self.host, self.port = _split_port(host)
         self.loose_host = unquote(self.host).lower().rpartition("@")[2].strip().rstrip(".")
         self.path = path
-        self.normal_path = normalise_path(path)
-        # A server may also decode a path without resolving its dots, or resolve them without decoding it.
+        # A server may also decode a path without resolving its dots, or resolve them before decoding its slashes.
         self.loose_paths = {
-            self.normal_path,
-            normalise_path(unquote(path).replace(".", "\0").replace("%", "%25").replace("?", "%3f")).replace("\0", "."),
-            normalise_path(re.sub("(?i)%2f|%5c|\\\\", "\0", path)).replace("\0", "/"),
+            normalise_path(path),
+            _normalised_but_for(path, _ANY_DOT, "."),
+            _normalised_but_for(path, _DISGUISED_SLASH, "/"),
         }
 
 

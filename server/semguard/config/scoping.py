@@ -37,7 +37,11 @@ def _title(entity: Map) -> str:
 
 
 def _by_reference(entities: list[Map]) -> dict[str, Map]:
-    return {entity.text(key): entity for entity in entities for key in ("name", "id") if entity.text(key)}
+    found: dict[str, Map] = {}
+    for entity, key in product(entities, ("name", "id")):
+        if (reference := entity.text(key)) and found.setdefault(reference, entity) is not entity:
+            raise Problem(f"the {key} '{shown(reference)}' is used twice; give each its own", entity.at(key))
+    return found
 
 
 @dataclass
