@@ -6,14 +6,8 @@ from typing import Annotated
 import typer
 
 from semguard.cli.options import ConfigOption
+from semguard.cli.tuning import PolicyOption, SideOption, load_selection, run
 from semguard.errors import SemguardError
-from semguard.guards.base import Side
-
-SideOption = Annotated[
-    Side | None,
-    typer.Option("--as", help="What the text is. Default: what the file guards, or response if it guards both."),
-]
-PolicyOption = Annotated[str | None, typer.Option(help="Use only this policy, by the name that logs give it.")]
 
 
 def check(
@@ -27,14 +21,13 @@ def check(
     if (text is None) == (jsonl is None):
         raise SemguardError("give either a text to check or --jsonl FILE")
 
-    import asyncio
-
-    from semguard.config.loader import load_config
     from semguard.tuning.checking import check_rows, check_text
-    from semguard.tuning.selection import select_plugins
+    from semguard.tuning.examples import read_file, well_formed
 
-    selection = select_plugins(load_config(config), side, policy)
+    selection = load_selection(config, side, policy)
     if jsonl is not None:
-        asyncio.run(check_rows(selection, jsonl))
-    elif text is not None and not asyncio.run(check_text(selection, text)):
+        run(check_rows(selection, jsonl))
+    elif text is not None and not run(
+        check_text(selection, read_file(Path(text)) if text == "-" else well_formed(text))
+    ):
         raise typer.Exit(1)

@@ -13,6 +13,8 @@ class Selection:
     # Holds only the chosen plugins, so that no other plugin's services are reached.
     config: Config
     side: Side
+    # Whether the file has other plugins too.
+    among_several: bool
 
 
 def guards_side(plugin: Plugin, side: Side) -> bool:
@@ -31,4 +33,4 @@ def select_plugins(config: Config, side: Side | None, label: str | None) -> Sele
     chosen = tuple(plugin for plugin in plugins if guards_side(plugin, side))
     if not chosen:
         raise SemguardError(f"no plugin in the config guards {side}s")
-    return Selection(replace(config, plugins=chosen), side)
+    return Selection(replace(config, plugins=chosen, scopes=None), side, len(config.plugins) > 1)

@@ -94,5 +94,5 @@ class Neighbourhood:
 
     def score(self, similarities: Matrix, vectors: Matrix) -> Matrix:
         nearness = np.exp((vectors @ self.examples.T - 1) * self.sharpness) @ self.weights
-        scores: Matrix = np.maximum(similarities, self.floor) * self.rule_weight + nearness[:, None]
-        return scores
+        scores = np.maximum(similarities, self.floor) * self.rule_weight + nearness[:, None]
+        return np.asarray(scores, np.float32)
