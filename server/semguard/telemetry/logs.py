@@ -12,11 +12,16 @@ _RECORD_FIELDS = {*vars(logging.makeLogRecord({})), "message", "asctime"}
 
 
 class JsonFormatter(logging.Formatter):
+    def __init__(self, worker: int | None = None) -> None:
+        super().__init__()
+        self._origin = {} if worker is None else {"worker": worker}
+
     def format(self, record: logging.LogRecord) -> str:
         line = {
             "time": datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds"),
             "level": record.levelname.lower(),
             "message": record.getMessage(),
+            **self._origin,
         }
         line |= {
             name: value for name, value in vars(record).items() if name not in _RECORD_FIELDS and value is not None
@@ -29,9 +34,9 @@ class JsonFormatter(logging.Formatter):
         return json.dumps(line, default=str)
 
 
-def configure_logging(level: str) -> None:
+def configure_logging(level: str, worker: int | None = None) -> None:
     handler = logging.StreamHandler(sys.stderr)
-    handler.setFormatter(JsonFormatter())
+    handler.setFormatter(JsonFormatter(worker))
     # Other libraries stay quiet below errors: their detail includes request bodies and tokens.
     logging.basicConfig(handlers=[handler], level=logging.ERROR, force=True)
     logging.getLogger("semguard").setLevel(level.upper())

@@ -30,6 +30,15 @@ _CONFIG_STALE = Gauge(
     multiprocess_mode="livemax",
 )
 _BEDROCK_UNITS = Counter("semguard_bedrock_units", "Text units that Bedrock Guardrails reported.", ["kind"])
+_OPEN_CALLS = Gauge("semguard_open_calls", "Guarded calls in progress.", multiprocess_mode="livesum")
+_MAX_CALLS = Gauge("semguard_open_calls_limit", "Past this, calls are refused.", multiprocess_mode="livesum")
+_HELD_BYTES = Gauge("semguard_held_bytes", "Bodies held for a verdict.", multiprocess_mode="livesum")
+_MAX_BYTES = Gauge("semguard_held_bytes_limit", "Past this, calls are refused.", multiprocess_mode="livesum")
+_LOOP_LAG = Gauge("semguard_loop_lag_seconds", "How long work waits for its turn.", multiprocess_mode="livemax")
+
+# A series that appears at 1 shows no increase.
+for _result in ("ok", "failed"):
+    _RELOADS.labels(_result)
 
 # Looking labels up costs more than counting does.
 _verdicts, _stage_seconds, _scores = cache(_VERDICTS.labels), cache(_STAGE_SECONDS.labels), cache(_SCORES.labels)
@@ -53,6 +62,17 @@ def record_score(policy: str, guard: str, score: float) -> None:
 def record_reload(ok: bool) -> None:
     _RELOADS.labels("ok" if ok else "failed").inc()
     _CONFIG_STALE.set(not ok)
+
+
+def record_limits(calls: int, held_bytes: int) -> None:
+    _MAX_CALLS.set(calls)
+    _MAX_BYTES.set(held_bytes)
+
+
+def record_load(calls: int, held_bytes: int, lag_seconds: float) -> None:
+    _OPEN_CALLS.set(calls)
+    _HELD_BYTES.set(held_bytes)
+    _LOOP_LAG.set(lag_seconds)
 
 
 def record_bedrock_units(kind: str, units: int) -> None:
