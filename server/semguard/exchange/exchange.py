@@ -91,6 +91,7 @@ class Exchange:
         self._share.leave()
         if self._response:
             self._response.on_close()
+        self.report.end()
 
 
 def _headers_not_sent(side: str) -> ProxyMisconfigured:

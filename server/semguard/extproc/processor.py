@@ -24,6 +24,7 @@ class Processor:
         self._policies = policies
         self._budget = budget
         self._notice = StreamingNotice()
+        self.open_streams = 0
 
     def handler(self) -> grpc.GenericRpcHandler:
         # With no serialiser, replies go out as the bytes that we give.
@@ -33,11 +34,12 @@ class Processor:
 
     async def _process(self, _: object, context: "grpc.aio.ServicerContext[pb.ProcessingRequest, bytes]") -> None:
         """Ends with OK only after the proxy has closed its side or been refused: to Envoy, OK means "carry on"."""
-        instance_name = next(
-            (str(value) for key, value in context.invocation_metadata() or () if key == INSTANCE_KEY), None
-        )
+        metadata = context.invocation_metadata() or ()
+        instance_name = next((str(value) for key, value in metadata if key == INSTANCE_KEY), None)
         with self._policies.lease() as policies:
             exchange = Exchange(policies, instance_name, self._budget, self._notice)
+            exchange.report.proxy_metadata = metadata
+            self.open_streams += 1
             try:
                 while isinstance(message := await context.read(), pb.ProcessingRequest):
                     phase = message.WhichOneof("request")
@@ -60,6 +62,7 @@ class Processor:
                 logger.exception("unexpected error")
                 await context.abort(grpc.StatusCode.INTERNAL, "internal error")
             finally:
+                self.open_streams -= 1
                 exchange.close()
 
 
