@@ -1,5 +1,6 @@
 """An Envoy bootstrap that puts the guard in front of one upstream."""
 
+import copy
 import json
 import os
 import ssl
@@ -21,11 +22,35 @@ BUFFER_BYTES = MAX_BODY_BYTES + (1 << 20)
 # A reasoning model can be silent for many minutes.
 IDLE_SECONDS = 900
 MIN_MESSAGE_SECONDS = 30
+# A connection stays with one of the guard's workers, so calls spread only if they take several.
+CALLS_PER_CONNECTION = 8
 
 _EXTENSIONS = "type.googleapis.com/envoy.extensions"
 _SYSTEM_CA_FILES = ("/etc/ssl/certs/ca-certificates.crt", "/etc/pki/tls/certs/ca-bundle.crt", "/etc/ssl/cert.pem")
 # Envoy's default of 1,024 would refuse calls long before the guard does.
-_NO_LOW_CAPS = {"thresholds": [dict.fromkeys(["max_connections", "max_pending_requests", "max_requests"], 100_000)]}
+_CAPS = ("max_connections", "max_pending_requests", "max_requests", "max_retries")
+_NO_LOW_CAPS = {"thresholds": [dict.fromkeys(_CAPS, 100_000)]}
+# Envoy retries only until the guard's first answer, so no text is ever passed on the strength of a retry.
+_TRY_ANOTHER_REPLICA = {
+    "retry_on": "connect-failure,refused-stream,reset",
+    "num_retries": 2,
+    "retry_back_off": {"base_interval": "0.02s"},
+    "retry_host_predicate": [
+        {
+            "name": "envoy.retry_host_predicates.previous_hosts",
+            "typed_config": {"@type": f"{_EXTENSIONS}.retry.host.previous_hosts.v3.PreviousHostsPredicate"},
+        }
+    ],
+    "host_selection_retry_max_attempts": 10,
+}
+_READINESS_CHECK = {
+    "grpc_health_check": {},
+    "interval": "1s",
+    "no_traffic_interval": "1s",
+    "timeout": "5s",
+    "healthy_threshold": 1,
+    "unhealthy_threshold": 2,
+}
 
 
 def bootstrap(
@@ -51,7 +76,9 @@ def bootstrap(
         "per_connection_buffer_limit_bytes": BUFFER_BYTES,
         "filter_chains": [{"filters": [manager]}],
     }
-    return {"static_resources": {"listeners": [listener], "clusters": [llm, _guard_cluster(guard)]}}
+    document = {"static_resources": {"listeners": [listener], "clusters": [llm, _guard_cluster(guard)]}}
+    # The caller may edit it, so it shares nothing with the constants above.
+    return copy.deepcopy(document)
 
 
 def _block(config: Config | None) -> tuple[int, str]:
@@ -69,7 +96,7 @@ def _manager(route: Yaml, config: Config | None) -> Yaml:
     deadlines = sum(plugin.settings.timeout for plugin in config.plugins) / 1000 if config else 0
     ext_proc = {
         "@type": f"{_EXTENSIONS}.filters.http.ext_proc.v3.ExternalProcessor",
-        "grpc_service": {"envoy_grpc": {"cluster_name": "semguard"}},
+        "grpc_service": {"envoy_grpc": {"cluster_name": "semguard"}, "retry_policy": _TRY_ANOTHER_REPLICA},
         "failure_mode_allow": False,
         "allow_mode_override": True,
         "message_timeout": f"{max(MIN_MESSAGE_SECONDS, round(2 * deadlines) + 10)}s",
@@ -105,6 +132,10 @@ def _manager(route: Yaml, config: Config | None) -> Yaml:
         "@type": f"{_EXTENSIONS}.filters.network.http_connection_manager.v3.HttpConnectionManager",
         "stat_prefix": "llm",
         "stream_idle_timeout": f"{IDLE_SECONDS}s",
+        # For an HTTP/2 client, the window is also the most that Envoy will buffer.
+        "http2_protocol_options": dict.fromkeys(
+            ["initial_stream_window_size", "initial_connection_window_size"], BUFFER_BYTES
+        ),
         "route_config": {"virtual_hosts": [host]},
         "local_reply_config": {"mappers": [as_block]},
         "http_filters": [
@@ -143,8 +174,17 @@ def _cluster(name: str, address: Address, dns: str = "LOGICAL_DNS") -> Yaml:
 
 def _guard_cluster(address: Address) -> Yaml:
     options = "envoy.extensions.upstreams.http.v3.HttpProtocolOptions"
-    http2 = {"@type": f"type.googleapis.com/{options}", "explicit_http_config": {"http2_protocol_options": {}}}
-    return _cluster("semguard", address, dns="STRICT_DNS") | {"typed_extension_protocol_options": {options: http2}}
+    http2 = {"http2_protocol_options": {"max_concurrent_streams": CALLS_PER_CONNECTION}}
+    return _cluster("semguard", address, dns="STRICT_DNS") | {
+        "connect_timeout": "2s",
+        "lb_policy": "LEAST_REQUEST",
+        "health_checks": [_READINESS_CHECK],
+        # Replicas that are not ready get calls only when none is.
+        "common_lb_config": {"healthy_panic_threshold": {"value": 1}},
+        "typed_extension_protocol_options": {
+            options: {"@type": f"type.googleapis.com/{options}", "explicit_http_config": http2}
+        },
+    }
 
 
 def _tls(host: str, ca_file: Path) -> Yaml:
