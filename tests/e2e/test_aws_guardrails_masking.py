@@ -27,7 +27,7 @@ FORMATS = [
     "ollama",
 ]
 TOKEN_LISTS = re.compile(r"logprobs(Result)?|(top_)?tokens|context")
-LABELS = re.compile(r"(\.type|\.role|\.model|\.name|[_.]id|[_.]reason|Reason|\.status|\.object|\.url)$")
+LABELS = re.compile(r"(\.type|\.role|\.model|\.name|[_.]id|[_.]reason|Reason|\.status|\.object)$")
 
 
 @pytest.fixture(scope="module")

@@ -40,7 +40,8 @@ class Exchange:
         if self._policies is None:
             raise SemguardError("the rules are not loaded yet")
         host, path = headers.get(":authority") or headers.get("host", ""), headers.get(":path", "")
-        route = route_for(self._policies, self._policies.config.select(host, path, self._instance_name))
+        plugins = self._policies.config.select(host, path, self._instance_name, headers.get(":method", ""))
+        route = route_for(self._policies, plugins)
         self._call = Call(route, self.report, self._share, self.configured)
         self._request = RequestFlow(self._call, headers)
         return self._request.on_headers(end)

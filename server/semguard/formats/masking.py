@@ -98,7 +98,9 @@ def _edits_in_source(source: str, edits: Sequence[Edit]) -> list[Edit]:
         spans += [(start, position + 1)] * len(decoder.feed(character))
     if edits[-1].end > len(spans):
         raise CannotMask("the masked text has no certain place in the tool arguments")
-    return [
-        Edit(spans[start][0], spans[end - 1][1], json.dumps(replacement)[1:-1] if decoder.is_json else replacement)
-        for start, end, replacement in edits
-    ]
+    placed = [Edit(spans[start][0], spans[end - 1][1], replacement) for start, end, replacement in edits]
+    if not decoder.is_json:
+        return placed
+    if any('"' in re.sub(r"\\.", "", source[start:end]) for start, end, _ in placed):
+        raise CannotMask("a mask spans two values of the tool arguments")
+    return [edit._replace(replacement=json.dumps(edit.replacement)[1:-1]) for edit in placed]

@@ -27,7 +27,9 @@ _STREAMING_PATHS = re.compile(r"(?::stream\w+|[-_]stream)$")
 _STREAM_TYPES = ("event-stream", "eventstream", "ndjson", "jsonl", "stream+json")
 # Servers parse JSON under these labels too: curl's default, a browser's, and none.
 _LOOSE_TYPES = ("", "text/plain", "application/x-www-form-urlencoded")
-_PROMPT_HINT = re.compile(rb'"(?:messages?|prompt|contents|inputs?|inputText)"|\\u00[4-7]|\A.?\x00', re.I | re.S)
+_PROMPT_HINT = re.compile(
+    rb'"(?:messages?|prompt|contents|inputs?|inputText)"|\\u00[4-7]|\A[\x00\s\xfe\xff]*+\{\x00', re.I
+)
 
 
 @lru_cache(maxsize=256)

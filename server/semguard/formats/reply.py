@@ -7,7 +7,7 @@ from semguard.formats.api import Api
 from semguard.formats.apis.bedrock import CONVERSE
 from semguard.formats.errors import TooLarge
 from semguard.formats.framing.aws import AwsFraming
-from semguard.formats.framing.base import MAX_EVENTS, Event, Framing
+from semguard.formats.framing.base import MAX_EVENTS, MAX_STREAM_BRACKETS, Event, Framing
 from semguard.formats.framing.json_values import JsonFraming
 from semguard.formats.framing.sse import SseFraming
 from semguard.formats.jsontext import BOM, Json
@@ -56,7 +56,7 @@ class ReplyReader:
         self._reading = Reading(self.transcript)
         self._api_is_settled = False
         self._opening = b""
-        self._events = 0
+        self._events = self._brackets = 0
 
     @property
     def at_rest(self) -> bool:
@@ -72,9 +72,7 @@ class ReplyReader:
                 return
             self.framing, self._opening = _framing_for(first_byte), b""
         for event in self.framing.feed(data, end):
-            self._events += max(len(event.documents), 1)
-            if self._events > MAX_EVENTS:
-                raise TooLarge(f"the stream has more than {MAX_EVENTS} events")
+            self._count(event)
             final = event.last
             for position, document in enumerate(event.documents):
                 if type(document) is dict:
@@ -89,6 +87,15 @@ class ReplyReader:
         framing = self.framing if self._events and self.framing else _framing_for_type(content_type)
         api = CONVERSE if isinstance(framing, AwsFraming) else self.api
         return framing.closing_error((api.stream_error or api.error)(status, message), api.stream_error_name, first)
+
+    def _count(self, event: Event) -> None:
+        if self._events:
+            self._brackets += event.raw.count(b"{") + event.raw.count(b"[")
+            if self._brackets > MAX_STREAM_BRACKETS:
+                raise TooLarge(f"the stream has more than {MAX_STREAM_BRACKETS} objects and arrays")
+        self._events += max(len(event.documents), 1)
+        if self._events > MAX_EVENTS:
+            raise TooLarge(f"the stream has more than {MAX_EVENTS} events")
 
     def _settle_api(self, document: Json) -> None:
         if not self._api_is_settled and (api := api_for_reply(document, self.api)):

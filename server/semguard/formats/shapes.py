@@ -16,9 +16,7 @@ from semguard.formats.transcript import Kind, Place, Speaker, Transcript, is_pro
 MAX_DEPTH = 100
 
 _NEVER_TEXT = re.compile(r"(?:^|_)ids?$|[a-z]Ids?$|[sS]ignature$|^encrypted|^redacted|^obfuscation$")
-_LABEL = re.compile(
-    r"(?:^|_)(?:type|role|model|object|status|name|url|uri|format|reason|at)$|[a-z](?:Type|Reason|Ur[il])$"
-)
+_LABEL = re.compile(r"(?:^|_)(?:type|role|model|object|status|name|format|reason|at)$|[a-z](?:Type|Reason)$")
 _SURELY_TEXT = re.compile(r"text|delta|content|token", re.IGNORECASE)
 _MEDIA = re.compile(r"data:[\w/+.;=-]{0,100};base64,[\w+/=-]*|[A-Za-z0-9+/_-]{64,}={0,2}", re.ASCII)
 _BASE64_LOOK = re.compile(r"\d|AAAA|[A-Z]{2}[a-z]")

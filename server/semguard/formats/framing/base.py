@@ -8,7 +8,9 @@ from semguard.formats.errors import TooLarge
 from semguard.formats.jsontext import Json
 
 MAX_EVENT_BYTES = 16 << 20
-MAX_EVENTS = 250_000
+MAX_EVENTS = 150_000
+# Each event is within the limit on values, so a stream needs one of its own.
+MAX_STREAM_BRACKETS = 1_500_000
 
 
 @dataclass(slots=True)
