@@ -1,7 +1,7 @@
 """What every store must do, on real servers."""
 
 import asyncio
-from contextlib import AsyncExitStack, contextmanager, suppress
+from contextlib import AsyncExitStack, contextmanager
 
 import numpy as np
 import pytest
@@ -174,7 +174,7 @@ async def test_closing_an_index_or_a_replica_harms_no_other(vectordb, store):
     await assert_exact(overlapping, rules[10:], rules)
 
 
-async def test_cancelled_calls_leave_the_others_their_own_answers(store):
+async def test_cancelled_calls_end_at_once_and_leave_the_others_their_own_answers(store):
     rules = vectors(40)
     index = await store.index("model", rules)
 
@@ -182,9 +182,9 @@ async def test_cancelled_calls_leave_the_others_their_own_answers(store):
         task = asyncio.create_task(index.similarities(vectors(5, seed=turns), 0.3))
         for _ in range(turns):
             await asyncio.sleep(0)
-        task.cancel()
-        with suppress(asyncio.CancelledError):
-            await task
+        if task.cancel():
+            await asyncio.wait([task])
+            assert task.cancelled()
 
     for round_ in range(3):
         checks = [assert_exact(index, rules, vectors(5, seed=100 * round_ + seed)) for seed in range(30)]

@@ -103,6 +103,20 @@ async def test_a_hanging_server_holds_no_call_past_its_deadline_or_the_timeout(p
         await assert_heals(index, RULES)
 
 
+async def test_a_call_cancelled_just_as_it_gets_a_connection_still_ends(postgres):
+    async with opened(postgres.vectordb) as store:
+        index = await store.index("model", RULES)
+        for turns in range(60):
+            calls = [asyncio.create_task(index.similarities(RULES[:1], 0.3)) for _ in range(12)]
+            await asyncio.wait(calls, return_when=asyncio.FIRST_COMPLETED)
+            for _ in range(turns % 6):
+                await asyncio.sleep(0)
+            cancelled = [call for call in calls if call.cancel()]
+            await asyncio.wait(calls)
+            assert all(call.cancelled() for call in cancelled)
+        await assert_exact(index, RULES)
+
+
 async def test_a_locked_table_leaves_no_statement_waiting(postgres):
     waiting = "SELECT 1 FROM pg_stat_activity WHERE wait_event_type = 'Lock'"
     async with opened(changed(postgres.vectordb, timeout=500)) as store:

@@ -34,9 +34,11 @@ class Background:
             await asyncio.wait(self._tasks)
 
     async def cancel(self) -> None:
-        for task in self._tasks:
-            task.cancel()
-        await self.finish()
+        # A library can swallow a cancellation, so repeat it.
+        while self._tasks:
+            for task in self._tasks:
+                task.cancel()
+            await asyncio.wait(self._tasks, timeout=0.5)
 
 
 async def outcome(task: asyncio.Task[T]) -> T:

@@ -63,6 +63,17 @@ class Database:
         if self._is_closed:
             raise SemguardError("the vector store was closed")
         pool = self._pool or await self._opening.run()
+        # psycopg cannot be cancelled safely: in mid-statement it waits seconds for a silent server, and on Python 3.11
+        # its pool can swallow the cancellation. So it runs in a task of its own.
+        abandoned = asyncio.Event()
+        try:
+            return await outcome(self._background.start(self._borrow_for(pool, statement, parameters, abandoned)))
+        finally:
+            abandoned.set()
+
+    async def _borrow_for(
+        self, pool: Pool, statement: str, parameters: Mapping[str, Any] | None, abandoned: asyncio.Event
+    ) -> list[Row]:
         try:
             connection = await pool.getconn()
         except PoolClosed:
@@ -70,9 +81,14 @@ class Database:
         except PoolTimeout:
             self._discard(pool)
             raise SemguardError(f"{self._place} had no free connection within 'timeout'") from None
-        # Cancelled in mid-statement, psycopg waits seconds for a silent server. So the statement has its own task.
         self._busy.add(connection)
-        return await outcome(self._background.start(self._execute(pool, connection, statement, parameters)))
+        try:
+            if abandoned.is_set() or self._is_closed:
+                raise SemguardError("the vector store was closed")
+            return await self._execute(pool, connection, statement, parameters)
+        finally:
+            self._busy.discard(connection)
+            await pool.putconn(connection)
 
     async def _execute(
         self, pool: Pool, connection: Connection, statement: str, parameters: Mapping[str, Any] | None
@@ -91,8 +107,6 @@ class Database:
             raise Disconnected(f"{self._place} closed the connection") from None
         finally:
             timer.cancel()
-            self._busy.discard(connection)
-            await pool.putconn(connection)
 
     async def _open(self) -> Pool:
         options = connection_options(self._settings)
