@@ -23,7 +23,11 @@ _PLAIN_FORMS = {"‘": "'", "’": "'", "“": '"', "”": '"', "‐": "-", "–
 _EMPHASIS = b"*`~"
 _MARKS_TO_SPACES = bytes.maketrans(b"_#>|[]\\", b"       ")
 _BLANK_LINE = re.compile(r"\n[^\S\n]*\n")
-_RULER = re.compile(r"--[-:]+|===+")
+_PARAGRAPH = re.compile(r"\S.*(?:\n[^\S\n]*\S.*)*")
+# Bullets and rulers. Each pattern starts with its character, which lets the search skip ahead.
+_LONE_MARKS = {mark: re.compile(rf"\{mark}(?:\{mark}[{mark}:]+|(?<!\S.)(?!\S))") for mark in "-+"} | {
+    "=": re.compile("===+")
+}
 # Unicode normalisation takes quadratic time on a run of combining marks.
 _COMPOSE_CHARACTERS = 512
 
@@ -39,7 +43,7 @@ def normalise(text: str) -> str:
 def locate(text: str, start: int, end: int) -> tuple[int, int]:
     """The whole words of `text` that became about characters `start:end` of its normalised form."""
     edges, done = [0, len(text)], 0
-    for paragraph in re.finditer(r"\S.*?(?=\n[^\S\n]*\n|\Z)", text, re.DOTALL):
+    for paragraph in _PARAGRAPH.finditer(text):
         if size := len(_visible_words(paragraph[0])):
             for side, position in enumerate((start, end)):
                 if done <= position <= done + size:
@@ -58,13 +62,10 @@ def _word_edge(text: str, position: int, step: int) -> int:
 def _visible_words(text: str) -> str:
     folded = text.lower() if text.isascii() else _fold(text)
     bare = folded.encode().translate(_MARKS_TO_SPACES, _EMPHASIS + _ASCII_CONTROLS).decode()
-    if "--" in bare or "==" in bare:
-        bare = _RULER.sub(" ", bare)
-    return PARAGRAPH_BREAK.join(filter(None, map(_single_spaced, _BLANK_LINE.split(bare))))
-
-
-def _single_spaced(paragraph: str) -> str:
-    return f" {' '.join(paragraph.split())} ".replace(" - ", " ").replace(" + ", " ").strip()
+    for mark, pattern in _LONE_MARKS.items():
+        if mark in bare:
+            bare = pattern.sub(" ", bare)
+    return PARAGRAPH_BREAK.join(" ".join(words) for words in map(str.split, _BLANK_LINE.split(bare)) if words)
 
 
 def _fold(text: str) -> str:

@@ -19,12 +19,12 @@ _MOST_STORED_NUMBERS = 256_000
 _MOST_NEIGHBOURS = 600
 _ROWS_AT_ONCE = 2048
 
-_SHRINKAGE = 1.0
+_SHRINKAGE = 1.5
 # The rule's own wording counts for this many blocked examples.
-_RULE_AS_EXAMPLES = 3.0
-_PASSAGE_TEMPERATURE = 2.0
+_RULE_AS_EXAMPLES = 2.0
+_PASSAGE_TEMPERATURE = 1.5
 _ROUNDS = 3
-GROWTH = 3.0
+GROWTH = 6.0
 
 _SHARPNESS = 3.0
 _RIDGE = 0.3
@@ -43,6 +43,22 @@ class Passages:
     @cached_property
     def starts(self) -> NDArray[np.intp]:
         return np.cumsum(self.counts) - self.counts
+
+    @cached_property
+    def _copies(self) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
+        """The first row of each distinct passage, and each row's place among those."""
+        _, first, places = np.unique(
+            np.packbits(self.vectors > 0, axis=1), axis=0, return_index=True, return_inverse=True
+        )
+        return first, places
+
+    def distinct(self, examples: Flags, unseen: Flags) -> Matrix:
+        """The passages of these examples, each once, without any that an `unseen` example has too."""
+        first, places = self._copies
+        wanted = np.zeros(len(first), bool)
+        wanted[places[np.repeat(examples, self.counts)]] = True
+        wanted[places[np.repeat(unseen, self.counts)]] = False
+        return self.vectors[first[wanted]]
 
     def of(self, examples: Flags) -> "Passages":
         rows = np.repeat(examples, self.counts)
@@ -77,16 +93,15 @@ class DenyModel:
         )
 
 
-def fit_deny(rules: Matrix, harmless: Passages, blocked: Passages) -> DenyModel:
+def fit_deny(rules: Matrix, harmless: Matrix, blocked: Passages) -> DenyModel:
     """Each rule's direction is a linear discriminant between its blocked examples and all harmless passages."""
-    mean = harmless.vectors.mean(axis=0)
-    centred = harmless.vectors - mean
+    mean = harmless.mean(axis=0)
+    centred = harmless - mean
     identity = np.eye(len(mean), dtype=np.float32)
     covariance = centred.T @ centred / len(centred)
     variance = max(float(np.trace(covariance)) / len(mean), 1e-6)
-    whitening = np.linalg.inv(covariance / variance + _SHRINKAGE * identity)
-    # A few examples can by chance agree on some direction, which must not make its spread look tiny.
-    covariance += identity * np.float32(variance * 10 / len(harmless.counts))
+    covariance += identity * np.float32(variance * _SHRINKAGE)
+    whitening = np.linalg.inv(covariance)
     wording = unit_rows(rules - np.outer(rules @ mean, mean))
 
     def model(aims: Matrix, wanted: Matrix) -> DenyModel:
@@ -167,20 +182,18 @@ def out_of_fold(count: int, folds: int, risks: Callable[[Flags], Scores]) -> Sco
 
 
 def cut_off(harmless: Scores, blocked: Scores, budget: float) -> float:
-    """The risk above which a new harmless text falls with a chance of at most `budget`."""
+    """The risk to block from, such that at most `budget` of these held-out harmless examples reach it."""
     ranked = np.sort(harmless)[::-1]
-    # A new text is as likely to land in any of the gaps between these, so the k-th highest leaves k / (n + 1) above.
-    rank = budget * (len(ranked) + 1)
-    if rank >= 1:
-        cut = float(ranked[min(int(rank + 1e-9), len(ranked)) - 1])
+    if (affordable := int(budget * len(ranked) + 1e-9)) >= 1:
+        cut = float(ranked[affordable - 1 : affordable + 1].mean())
     else:
         # The budget lies beyond the examples. Go on as an exponential tail would.
         tail = ranked[: max(2, len(ranked) // 5)]
-        cut = float(ranked[0] - (tail[:-1].mean() - tail[-1]) * math.log(max(rank, 0.01)))
+        cut = float(ranked[0] - (tail[:-1].mean() - tail[-1]) * math.log(min(1, max(budget * (len(ranked) + 1), 0.01))))
     # With room to spare under every blocked example, there is no need to spend the whole budget.
     if len(blocked) >= 10 and blocked.min() > cut:
         cut += (float(blocked.min()) - cut) / 4
-    return cut + 1e-3 * max(1, abs(cut))
+    return cut + 1e-4 * max(1, abs(cut))
 
 
 def _chunks(rows: Matrix) -> Iterator[Matrix]:

@@ -24,7 +24,7 @@ from semguard.tuning.rates import Rate
 from semguard.tuning.terminal import Progress
 
 FEWEST_HARMLESS = 10
-_FOLDS = 10
+_FOLDS = 20
 
 
 @dataclass(frozen=True)
@@ -97,7 +97,7 @@ def _distinct(given: Sequence[Example]) -> tuple[list[Example], list[str]]:
             warnings.append(f"lines {same[0].line} and {other.line} give one text both labels, so it was left out")
         else:
             examples.append(same[0])
-    # Folds take every tenth example, so this spreads each label evenly over them.
+    # Folds take the examples in turn, so this spreads each label evenly over them.
     return sorted(examples, key=lambda example: example.should_block), warnings
 
 
@@ -153,19 +153,22 @@ def _learn_deny(
     rules: Matrix, sample: _Sample, budget: float, settings: SemanticPlugin, progress: Callable[[int, int], None]
 ) -> tuple[DenyPart, Flags]:
     passages, harmless, teaches = sample.passages, ~sample.should_block, sample.should_block
+    none = np.zeros_like(harmless)
     if settings.rules.allow:
         # A blocked example may be there for lack of an allow match, and then says nothing about the deny rules.
-        first = fit_deny(rules, passages.of(harmless), passages.of(np.zeros_like(harmless))).risks(passages)
+        first = fit_deny(rules, passages.distinct(harmless, none), passages.of(none)).risks(passages)
         teaches = teaches & (first > np.quantile(first[harmless], 0.95))
 
     def risks(held_out: Flags) -> Scores:
-        model = fit_deny(rules, passages.of(harmless & ~held_out), passages.of(teaches & ~held_out))
+        model = fit_deny(rules, passages.distinct(harmless, held_out), passages.of(teaches & ~held_out))
         progress(int(held_out.argmax()) + 1, _FOLDS)
         return model.risks(passages.of(held_out))
 
     scores = out_of_fold(len(harmless), _FOLDS, risks)
     cut = cut_off(scores[harmless], scores[sample.should_block], budget)
-    return fit_deny(rules, passages.of(harmless), passages.of(teaches)).part(cut, usual_length(settings)), scores >= cut
+    return fit_deny(rules, passages.distinct(harmless, none), passages.of(teaches)).part(
+        cut, usual_length(settings)
+    ), scores >= cut
 
 
 def _learn_allow(

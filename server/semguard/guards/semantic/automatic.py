@@ -17,14 +17,14 @@ BACKGROUND_FILE = Path(__file__).with_name("background.npz")
 _NEIGHBOURS = 30
 _NEIGHBOUR_WEIGHT = 2.0
 _SHRINKAGE = 1.5
-_RULES_AT_ONCE = 256
+_RULES_AT_ONCE = 64
 # A rule this near to a language's average text is taken to be written in it.
 _IN_LANGUAGE = 0.25
 
 # Similarities above those of general text.
-_DENY_LEVEL = 0.21
-_DENY_GROWTH = 0.024
-_DENY_GROWTH_BY_RULES = 0.02
+_DENY_LEVEL = 0.185
+_DENY_GROWTH = 0.028
+_DENY_GROWTH_BY_RULES = 0.026
 _ALLOW_LEVEL = 0.11
 _ALLOW_GROWTH_BY_RULES = 0.04
 
@@ -32,12 +32,14 @@ _ALLOW_GROWTH_BY_RULES = 0.04
 class Background:
     def __init__(self) -> None:
         with np.load(BACKGROUND_FILE) as data:
-            articles = unit_rows(data["articles"].astype(np.float32))
+            self._articles: Matrix = data["articles"].astype(np.float32)
             self._languages = unit_rows(data["languages"].astype(np.float32))
             self._whitening: Matrix = data["whitening"].astype(np.float32)
-        self._mean = articles.mean(axis=0)
-        articles -= self._mean
-        self._articles = unit_rows(articles)
+        # In place, since the process would keep the memory of any copy.
+        self._articles /= _lengths(self._articles)
+        self._mean = self._articles.mean(axis=0)
+        self._articles -= self._mean
+        self._articles /= _lengths(self._articles)
 
     def directions(self, rules: Matrix) -> Matrix:
         """For each rule, the direction that best tells text on its topic from text in general."""
@@ -75,6 +77,11 @@ def whitening(articles: Matrix) -> Matrix:
     covariance = np.cov(articles.T)
     size = len(covariance)
     return np.linalg.inv(covariance * size / np.trace(covariance) + _SHRINKAGE * np.eye(size)).astype(np.float32)
+
+
+def _lengths(vectors: Matrix) -> Matrix:
+    lengths: Matrix = np.sqrt(np.einsum("ij,ij->i", vectors, vectors))[:, None]
+    return lengths
 
 
 def _without(vectors: Matrix, directions: Matrix) -> Matrix:
