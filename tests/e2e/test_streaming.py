@@ -14,6 +14,8 @@ from tests.support.samples import (
     chat_chunk,
     chat_events,
     chat_request,
+    completion,
+    json_reply,
     prompt_guard,
     response_guard,
     stream_reply,
@@ -84,3 +86,7 @@ def test_empty_replies_finish(stack, reply):
 
 def test_stream_of_known_length_is_judged_whole(stack):
     assert stack.chat(stream_reply(b"".join(chat_events(HARMLESS * 2 + DENIED * 3))), stream=True).status_code == 403
+
+
+def test_plain_json_in_answer_to_a_stream_request_gets_a_real_status(stack):
+    assert stack.chat(Reply([0.05, json_reply(completion(DENIED)).body]), stream=True).status_code == 403

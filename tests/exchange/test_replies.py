@@ -168,3 +168,7 @@ def test_stop_on_error_decides_what_a_failed_check_does(check, reason, stop_on_e
         result = driver.call(encoded(completion(HARMLESS)))
         assert (result.status, result.verdict["outcome"], result.verdict["reason"]) == (status, "failed", reason)
         assert driver.call(b"{cut").status == 403
+
+
+def test_plain_text_that_looks_like_an_sse_comment_is_checked(driver):
+    assert driver.call(f": {DENIED}".encode(), content_type="text/plain").status == 403

@@ -2,6 +2,10 @@
 
 from semguard.errors import SemguardError
 
+LARGE_BODY_BYTES = 1 << 20
+# A few large uploads must not shut out every ordinary call.
+_SHARE_FOR_LARGE_BODIES = 0.75
+
 
 class Overloaded(SemguardError):
     reason = "overloaded"
@@ -32,10 +36,16 @@ class Share:
     def hold(self, total_bytes: int) -> None:
         """Say how much the call holds now."""
         growth = total_bytes - self._bytes
-        if growth > 0 and self._budget.bytes + growth > self._budget.max_bytes:
+        room = self._budget.max_bytes * (_SHARE_FOR_LARGE_BODIES if total_bytes > LARGE_BODY_BYTES else 1)
+        if growth > 0 and self._budget.bytes + growth > room:
             raise Overloaded(f"{self._budget.max_bytes >> 20} MiB are held: raise --max-held-mib or add replicas")
         self._budget.bytes += growth
         self._bytes = total_bytes
+
+    def expect(self, declared_bytes: int | None) -> None:
+        """Make room for a large body before the proxy sends it. Declaring costs a client nothing, so small ones wait."""
+        if declared_bytes and declared_bytes > LARGE_BODY_BYTES:
+            self.hold(declared_bytes)
 
     def leave(self) -> None:
         self.hold(0)

@@ -35,6 +35,11 @@ class Exchange:
         self._response: ResponseFlow | None = None
         self._is_local_reply = False
 
+    @property
+    def is_over(self) -> bool:
+        """Whether the reply's last chunk has been dealt with."""
+        return self._response is not None and self._response.has_ended
+
     def on_request_headers(self, headers: dict[str, str], end: bool) -> Step:
         self.report.begin(headers)
         if self._policies is None:

@@ -136,7 +136,7 @@ class RequestFlow:
 
     def _prepare_for_body(self, step: Forward) -> Forward:
         call, limit = self._call, self._panel.body_bytes
-        call.share.hold(declared_length(self._headers, limit) or 0)
+        call.share.expect(declared_length(self._headers, limit))
         self._decoder = Decoder(self._headers.get("content-encoding", ""), limit)
         if not (call.configured and call.configured.request is BodyMode.NONE and call.route.everyone.enforcing):
             return step

@@ -11,7 +11,7 @@ from semguard.formats.api import Api
 from semguard.formats.encodings import encodings_in
 from semguard.formats.errors import TooLarge, Unreadable
 from semguard.formats.jsontext import is_whole_object
-from semguard.formats.recognise import is_stream_type
+from semguard.formats.recognise import is_stream
 from semguard.formats.replay import as_stream
 from semguard.guards.base import Outcome, Side, Verdict
 
@@ -31,13 +31,12 @@ class ResponseFlow:
         self._is_error = not headers.get(":status", "200").startswith("2")
         self._content_type = headers.get("content-type", "").lower()
         self._encoding = headers.get("content-encoding", "")
-        self._is_stream = not self._is_error and (
-            is_stream_type(self._content_type) or (call.wants_stream and not call.replay)
-        )
+        self._is_stream = not self._is_error and is_stream(api, self._content_type, call.wants_stream)
         self._proxy_mode = call.configured.response if call.configured else None
         self._asked = _BUFFER
         # None once there is nothing left to decide.
         self._reply: HeldReply | WindowedReply | None = None
+        self.has_ended = False
         self._messages = 0
         self._early_releases = 0
         self._headers_are_out = False
@@ -49,7 +48,7 @@ class ResponseFlow:
             self._hearing.conclude_all(Verdict(Outcome.ALLOWED, "no_text"))
             return UNCHANGED
         length = declared_length(self._headers, self._panel.body_bytes)
-        self._call.share.hold(length or 0)
+        self._call.share.expect(length)
         # A reply of known length is already complete, so streaming it gains nothing.
         streams = self._is_stream and length is None
         if streams and self._panel.windowed:
@@ -62,6 +61,7 @@ class ResponseFlow:
 
     async def on_body(self, chunk: bytes, end: bool) -> Step:
         self._messages += 1
+        self.has_ended = end
         if self._reply is None:
             if self._afterwards is None and chunk.strip():
                 raise ProxyMisconfigured("more of the reply came after its end: set response_body_mode to BUFFERED")
@@ -80,6 +80,8 @@ class ResponseFlow:
 
     async def on_trailers(self) -> Step:
         if self._reply is not None:
+            # No body can go with trailers, so from here a block cannot be an event in the stream.
+            self._is_stream = False
             if self._panel.enforcing and self._reply.holds_bytes:
                 raise ProxyMisconfigured("trailers cannot carry a held reply: set response_body_mode to BUFFERED")
             if not isinstance(step := await self.on_body(b"", end=True), Forward):

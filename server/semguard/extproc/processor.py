@@ -33,7 +33,7 @@ class Processor:
         return grpc.method_handlers_generic_handler(SERVICE, {"Process": process})
 
     async def _process(self, _: object, context: "grpc.aio.ServicerContext[pb.ProcessingRequest, bytes]") -> None:
-        """Ends with OK only after the proxy has closed its side or been refused: to Envoy, OK means "carry on"."""
+        """Ends with OK only once the call is decided or the proxy has closed its side: to Envoy, OK means "carry on"."""
         metadata = context.invocation_metadata() or ()
         instance_name = next((str(value) for key, value in metadata if key == INSTANCE_KEY), None)
         with self._policies.lease() as policies:
@@ -50,7 +50,7 @@ class Processor:
                     except Exception as error:
                         step = exchange.fail(error)
                     await context.write(write_step(phase, step, exchange.report.take_summary()))
-                    if isinstance(step, Refuse):
+                    if isinstance(step, Refuse) or exchange.is_over:
                         return
             except _UnsupportedMessage:
                 logger.error("the proxy sent an unknown message or waits for no verdict: turn observability_mode off")

@@ -35,6 +35,8 @@ class Api:
     stored_paths: str | None = None
     # Whether a request with no `stream` member is answered with a stream.
     streams_by_default: bool = False
+    # Whether its streams can be labelled application/json.
+    streams_as_json: bool = False
 
 
 def has_any(*keys: str) -> Callable[[Document], bool]:

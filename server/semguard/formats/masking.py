@@ -76,7 +76,7 @@ def _edited(text: str, edits: Sequence[Edit]) -> str:
 def _rewrite(run: Run, edits: Sequence[Edit]) -> None:
     places = [place for place in run.places if place]
     if not places or len(places) != len(run.places):
-        raise CannotMask("the masked text is an object's key")
+        raise CannotMask("the masked text is a key or a comment")
     fragments = [holder[key] for holder, key in places]
     if run.decoder:
         source = "".join(fragments)

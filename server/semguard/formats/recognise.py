@@ -24,7 +24,7 @@ _OTHER_PROVIDER_PATHS = re.compile(
     r"(?:/audio/\w+|/images/\w+|/v1/videos|/moderations|/count[_-]tokens|:counttokens|/input_tokens|/(?:de)?tokenize)$"
 )
 _STREAMING_PATHS = re.compile(r"(?::stream\w+|[-_]stream)$")
-_STREAM_TYPES = ("event-stream", "eventstream", "ndjson", "jsonl", "stream+json")
+_STREAM_TYPES = re.compile(r"event-?stream|ndjson|jsonl|stream\+json")
 # Servers parse JSON under these labels too: curl's default, a browser's, and none.
 _LOOSE_TYPES = ("", "text/plain", "application/x-www-form-urlencoded")
 _PROMPT_HINT = re.compile(
@@ -71,5 +71,8 @@ def asks_for_stream(api: Api, path: str, request: Document) -> bool:
     return bool(request.get("stream", api.streams_by_default)) or _STREAMING_PATHS.search(path) is not None
 
 
-def is_stream_type(content_type: str) -> bool:
-    return any(name in content_type for name in _STREAM_TYPES)
+def is_stream(api: Api, content_type: str, asked_for_one: bool) -> bool:
+    """Whether a reply's headers promise a stream. Its body is read the same way whatever they say."""
+    if _STREAM_TYPES.search(content_type):
+        return True
+    return asked_for_one and (api.streams_as_json or "json" not in content_type)

@@ -13,7 +13,7 @@ from semguard.formats.framing.sse import SseFraming
 from semguard.formats.jsontext import BOM, Json
 from semguard.formats.recognise import api_for_reply
 from semguard.formats.shapes import Reading
-from semguard.formats.transcript import Run, Transcript
+from semguard.formats.transcript import Kind, Run, Transcript
 
 # Some providers keep a slow call alive with white space before the JSON.
 _MAX_LEADING_SPACE = 1 << 16
@@ -79,6 +79,8 @@ class ReplyReader:
                     self._settle_api(document)
                     final = final or self.api.is_final(document)
                 self.api.reply(self._reading, event.documents, position)
+            for remark in event.remarks:
+                self.transcript.add((0, Kind.ASIDE), None, remark, None)
             added, self.transcript.added = self.transcript.added, []
             yield ReadEvent(event, added, final)
 

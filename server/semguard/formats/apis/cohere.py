@@ -95,6 +95,7 @@ COHERE = Api(
     fits_reply=_fits_reply,
     is_final=lambda document: document.get("type") == "message-end" or document.get("is_finished") is True,
     error=_error,
+    streams_as_json=True,
     stream_error=_stream_error,
     stream_error_name="message-end",
 )

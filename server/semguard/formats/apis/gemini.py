@@ -93,4 +93,5 @@ GEMINI = Api(
     fits_reply=has_any("candidates", "promptFeedback"),
     is_final=_is_final,
     error=_error,
+    streams_as_json=True,
 )

@@ -39,5 +39,6 @@ OLLAMA = Api(
     fits_reply=has_any("done"),
     is_final=lambda document: document.get("done") is True,
     error=_error,
+    streams_as_json=True,
     streams_by_default=True,
 )

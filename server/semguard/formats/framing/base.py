@@ -20,6 +20,8 @@ class Event:
     documents: Sequence[Json] = ()
     # The framing's own end marker.
     last: bool = False
+    # Sentences outside the documents, such as a long SSE comment.
+    remarks: Sequence[str] = ()
 
 
 class Framing(Protocol):

@@ -12,6 +12,8 @@ MAX_EVENT_LINES = 100_000
 
 _BLANK_LINE = re.compile(rb"\n\n|[\n\r]\r\n?")
 _FIELDS_WITHOUT_TEXT = (b"", b"event", b"id", b"retry")
+# Clients ignore comments, but a plain-text reply that starts with a colon looks like one.
+_LONGEST_LABEL = 64
 
 
 def sse_event(document: Json, name: str | None = None) -> bytes:
@@ -27,15 +29,17 @@ def _lines(raw: bytes) -> list[bytes]:
 
 def _read(raw: bytes) -> Event:
     limit_event(len(raw))
-    data = []
+    data, remarks = [], []
     for line in _lines(raw):
         field, _, value = line.partition(b":")
         if field == b"data":
             data.append(value.removeprefix(b" "))
         elif field.strip() not in _FIELDS_WITHOUT_TEXT:
             raise Unreadable("the body is neither JSON nor an event stream")
+        elif len(value) > _LONGEST_LABEL:
+            remarks.append(value.decode(errors="replace"))
     last = bool(data) and data[-1].strip() == b"[DONE]"
-    return Event(raw, parse_all(b"\n".join(data[:-1] if last else data)), last)
+    return Event(raw, parse_all(b"\n".join(data[:-1] if last else data)), last, remarks)
 
 
 class SseFraming:
