@@ -1,8 +1,9 @@
 PYTHON ?= python3
+FUZZ_SECONDS ?= 60
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: demo test lint format bench soak fuzz stubs constraints
+.PHONY: demo test lint format check-install bench soak fuzz stubs constraints
 
 demo: .venv/.gateway
 	$(BIN)/semguard demo
@@ -19,13 +20,26 @@ format: .venv/.dev
 	$(BIN)/ruff check --fix .
 	$(BIN)/ruff format .
 
+check-install: .venv/.pip
+	scripts/check_install.sh
+
+bench: .venv/.dev
+	$(BIN)/python -m benchmarks.run
+
+soak: .venv/.dev
+	$(BIN)/python -m benchmarks.soak
+
+fuzz: .venv/.dev
+	$(INSTALL) --group fuzz
+	for target in reply prompt encodings arguments config; do $(BIN)/python -m fuzz $$target $(FUZZ_SECONDS) || exit; done
+
 stubs: .venv/.dev
 	$(BIN)/python scripts/build_stubs.py
 
 # Pins the newest versions that pyproject.toml allows, for every platform and Python.
 constraints: .venv/.pip
 	$(BIN)/python -m pip install --quiet uv
-	$(BIN)/uv pip compile --quiet --universal --python-version 3.11 --extra all --group dev --upgrade \
+	$(BIN)/uv pip compile --quiet --universal --python-version 3.11 --extra all --group dev --group fuzz --upgrade \
 		--no-header --no-annotate --output-file constraints.txt pyproject.toml
 
 .venv/.pip:
