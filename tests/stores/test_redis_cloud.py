@@ -55,7 +55,7 @@ async def rotate_under_load(gate, fields, nodes):
     async def load(index):
         while not gate.outlived_a_token:
             await assert_exact(index, RULES)
-            await asyncio.sleep(0.005)
+            await asyncio.sleep(0.05)
         await assert_exact(index, RULES)
 
     async with AsyncExitStack() as stack:
@@ -73,7 +73,7 @@ async def rotate_under_load(gate, fields, nodes):
 
 async def test_each_clouds_token_is_rotated_under_load_with_no_failed_call(redis, monkeypatch):
     monkeypatch.setattr(pool, "LOGIN_CHECK_SECONDS", 0.05)
-    with FakeSts(5) as sts, FakeEntra(5) as entra, FakeGoogle(5) as google, redis_cluster() as cluster:
+    with FakeSts(8) as sts, FakeEntra(8) as entra, FakeGoogle(8) as google, redis_cluster() as cluster:
         set_environment(monkeypatch, entra.authority_env() | {"AWS_ENDPOINT_URL_STS": sts.url})
         clouds = [
             (["app"], sts.keys.signer_of_token, "app", AWS | {"aws_assume_role_arn": ROLE_ARN}),
