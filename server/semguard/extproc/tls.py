@@ -1,8 +1,10 @@
 """TLS for the gRPC port, with files that may be replaced while it serves."""
 
+import codecs
 import logging
 import ssl
 import threading
+from pathlib import Path
 
 import grpc
 
@@ -23,6 +25,11 @@ def server_credentials(paths: TlsFiles) -> grpc.ServerCredentials:
     )
 
 
+def read_pem(path: Path, files: Files) -> bytes:
+    """Without the mark that Windows editors put first, which gRPC cannot read past."""
+    return files.read(path).removeprefix(codecs.BOM_UTF8)
+
+
 class _Certificates:
     def __init__(self, paths: TlsFiles) -> None:
         self._paths = paths
@@ -32,8 +39,8 @@ class _Certificates:
     def read(self) -> grpc.ServerCertificateConfiguration:
         paths = self._paths
         self._files = files = Files()
-        key, chain = files.read(paths.key), files.read(paths.cert)
-        client_ca = files.read(paths.client_ca) if paths.client_ca else None
+        key, chain = read_pem(paths.key, files), read_pem(paths.cert, files)
+        client_ca = read_pem(paths.client_ca, files) if paths.client_ca else None
         _validate(paths)
         return grpc.ssl_server_certificate_configuration([(key, chain)], client_ca)
 
