@@ -24,7 +24,7 @@ _SHRINKAGE = 1.5
 _RULE_AS_EXAMPLES = 2.0
 _PASSAGE_TEMPERATURE = 1.5
 _ROUNDS = 3
-GROWTH = 6.0
+GROWTH = 4.0
 
 _SHARPNESS = 3.0
 _RIDGE = 0.3
@@ -182,10 +182,10 @@ def out_of_fold(count: int, folds: int, risks: Callable[[Flags], Scores]) -> Sco
 
 
 def cut_off(harmless: Scores, blocked: Scores, budget: float) -> float:
-    """The risk to block from, such that at most `budget` of these held-out harmless examples reach it."""
+    """The lowest risk to block from, such that at most `budget` of these held-out harmless examples reach it."""
     ranked = np.sort(harmless)[::-1]
     if (affordable := int(budget * len(ranked) + 1e-9)) >= 1:
-        cut = float(ranked[affordable - 1 : affordable + 1].mean())
+        cut = float(ranked[min(affordable, len(ranked) - 1)])
     else:
         # The budget lies beyond the examples. Go on as an exponential tail would.
         tail = ranked[: max(2, len(ranked) // 5)]

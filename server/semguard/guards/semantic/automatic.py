@@ -21,12 +21,12 @@ _RULES_AT_ONCE = 64
 # A rule this near to a language's average text is taken to be written in it.
 _IN_LANGUAGE = 0.25
 
-# Similarities above those of general text.
+# Levels are similarities above that of general text. Growths are added to their squares; see `Scaled`.
 _DENY_LEVEL = 0.185
 _DENY_GROWTH = 0.028
 _DENY_GROWTH_BY_RULES = 0.026
-_ALLOW_LEVEL = 0.11
-_ALLOW_GROWTH_BY_RULES = 0.04
+_ALLOW_LEVEL = 0.07
+_ALLOW_GROWTH_BY_RULES = 0.014
 
 
 class Background:
@@ -68,7 +68,7 @@ class Background:
         return replace(scaled, spreads=np.clip(room / scaled.highest_level, 0.01, 1))
 
     def allow_thresholds(self, directions: Matrix) -> Fixed:
-        level = _ALLOW_LEVEL + _ALLOW_GROWTH_BY_RULES * math.log(_distinct_topics(directions))
+        level = math.sqrt(_ALLOW_LEVEL**2 + _ALLOW_GROWTH_BY_RULES * math.log(_distinct_topics(directions)))
         return Fixed(directions @ self._mean + level)
 
 
