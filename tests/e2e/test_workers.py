@@ -8,6 +8,11 @@ from pathlib import Path
 import psutil
 import pytest
 
+from semguard.addresses import Address
+from semguard.extproc import supervisor
+from semguard.extproc.health import STUCK_SECONDS
+from semguard.extproc.options import ServeOptions
+from semguard.extproc.worker import Assignment
 from tests.support.processes import is_listening, wait_until
 from tests.support.samples import response_guard
 from tests.support.stack import guarded, is_serving, running_guard
@@ -113,3 +118,17 @@ def test_workers_die_with_their_parent_and_leave_no_files(tmp_path):
         guard.process.kill()
         wait_until(lambda: all(map(has_ended, workers)) and not is_listening(guard.port), seconds=20)
         assert not list(Path(tmp_path).iterdir())
+
+
+def test_worker_that_goes_silent_is_killed(tmp_path, monkeypatch):
+    # Nothing writes to this pipe, so the worker hangs on reading its config.
+    os.mkfifo(config := tmp_path / "semguard.yaml")
+    options = ServeOptions(config, Address.free(), Address.free(), None, None, 2, 1, 1, 0, 0, "error")
+    worker = supervisor._Worker(Assignment(options, 0, False, str(tmp_path)))
+    with worker.process, worker.link:
+        worker.listen()
+        assert worker.error is None
+        later = supervisor.monotonic() + STUCK_SECONDS + 1
+        monkeypatch.setattr(supervisor, "monotonic", lambda: later)
+        worker.listen()
+        assert (worker.process.wait(20), worker.error) == (-signal.SIGKILL, "it was stuck for 60 seconds")
