@@ -1,15 +1,14 @@
-"""What `semguard calibrate` does, and the check that `semguard validate` makes of its result."""
+"""What `semguard calibrate` does."""
 
 import hashlib
 import re
 from pathlib import Path
 
-from semguard.config.model import Config, Plugin
+from semguard.config.model import Plugin
 from semguard.config.plugins import AwsGuardSettings
 from semguard.config.rewrite import with_calibration
 from semguard.embeddings.factory import create_embedder
 from semguard.errors import SemguardError
-from semguard.guards.semantic.calibration import load_calibration
 from semguard.guards.semantic.rules import SemanticPlugin
 from semguard.tuning.examples import read_examples
 from semguard.tuning.files import require_writable, write_whole
@@ -42,18 +41,6 @@ async def calibrate(selection: Selection, source: Path, examples_file: Path, bud
         if settings.scan is None and settings.rules.deny:
             print("That threshold still makes scan default to whole: set scan: passages to find buried text.")
     print(f"Wrote {output} and {side_file}; keep them together.")
-
-
-def verify_calibrations(config: Config) -> None:
-    """Raise `SemguardError` unless each calibration was made for its plugin's model and rules. Calls nobody."""
-    for plugin in config.plugins:
-        settings = plugin.settings
-        if not isinstance(settings, AwsGuardSettings) and settings.calibration:
-            try:
-                # An embedder opens nothing until it is used, so this one needs no closing.
-                load_calibration(settings, create_embedder(settings.embeddings, settings.vectordb.dimensions).identity)
-            except SemguardError as error:
-                raise SemguardError(f"{plugin.name} '{plugin.label}': {error}") from None
 
 
 def _semantic_plugin(selection: Selection) -> tuple[Plugin, SemanticPlugin]:

@@ -15,18 +15,17 @@ from semguard.guards.semantic.thresholds import Fixed, Scaled
 BACKGROUND_FILE = Path(__file__).with_name("background.npz")
 
 _NEIGHBOURS = 30
-_NEIGHBOUR_WEIGHT = 2.0
-_SHRINKAGE = 1.5
+_NEIGHBOUR_WEIGHT = 3.0
 _RULES_AT_ONCE = 64
 # A rule this near to a language's average text is taken to be written in it.
 _IN_LANGUAGE = 0.25
 
 # Levels are similarities above that of general text. Growths are added to their squares; see `Scaled`.
-_DENY_LEVEL = 0.185
-_DENY_GROWTH = 0.028
-_DENY_GROWTH_BY_RULES = 0.026
-_ALLOW_LEVEL = 0.07
-_ALLOW_GROWTH_BY_RULES = 0.014
+_DENY_LEVEL = 0.235
+_DENY_GROWTH = 0.032
+_DENY_GROWTH_BY_RULES = 0.03
+_ALLOW_LEVEL = 0.08
+_ALLOW_GROWTH_BY_RULES = 0.011
 
 
 class Background:
@@ -34,10 +33,10 @@ class Background:
         with np.load(BACKGROUND_FILE) as data:
             self._articles: Matrix = data["articles"].astype(np.float32)
             self._languages = unit_rows(data["languages"].astype(np.float32))
+            self._mean: Matrix = data["mean"]
             self._whitening: Matrix = data["whitening"].astype(np.float32)
         # In place, since the process would keep the memory of any copy.
         self._articles /= _lengths(self._articles)
-        self._mean = self._articles.mean(axis=0)
         self._articles -= self._mean
         self._articles /= _lengths(self._articles)
 
@@ -70,13 +69,6 @@ class Background:
     def allow_thresholds(self, directions: Matrix) -> Fixed:
         level = math.sqrt(_ALLOW_LEVEL**2 + _ALLOW_GROWTH_BY_RULES * math.log(_distinct_topics(directions)))
         return Fixed(directions @ self._mean + level)
-
-
-def whitening(articles: Matrix) -> Matrix:
-    """The matrix that turns down the directions in which general text varies most."""
-    covariance = np.cov(articles.T)
-    size = len(covariance)
-    return np.linalg.inv(covariance * size / np.trace(covariance) + _SHRINKAGE * np.eye(size)).astype(np.float32)
 
 
 def _lengths(vectors: Matrix) -> Matrix:

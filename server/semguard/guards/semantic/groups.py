@@ -32,7 +32,7 @@ class Group:
 
 def usual_length(settings: SemanticPlugin) -> int:
     """In characters. Shorter texts say too little to be judged as readily."""
-    return 600 if isinstance(settings, ResponseGuardSettings) else 100
+    return 600 if isinstance(settings, ResponseGuardSettings) else 60
 
 
 async def starting_vectors(embedder: Embedder, rules: Matrix) -> Matrix:

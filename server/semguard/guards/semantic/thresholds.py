@@ -9,7 +9,7 @@ import numpy as np
 from semguard.embeddings.base import Embedded, Matrix
 
 # Past this many passages the threshold stops rising, so that padding a text cannot hide anything in it.
-_MOST_CHANCES = 16
+_MOST_CHANCES = 10
 _SHORTEST_PASSAGE = 30
 
 
