@@ -136,6 +136,7 @@ def _manager(route: Yaml, config: Config | None) -> Yaml:
         "http2_protocol_options": dict.fromkeys(
             ["initial_stream_window_size", "initial_connection_window_size"], BUFFER_BYTES
         ),
+        "upgrade_configs": [{"upgrade_type": "websocket"}],
         "route_config": {"virtual_hosts": [host]},
         "local_reply_config": {"mappers": [as_block]},
         "http_filters": [
