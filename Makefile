@@ -3,7 +3,7 @@ FUZZ_SECONDS ?= 60
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: demo test lint format check-install bench soak fuzz stubs constraints
+.PHONY: demo test lint format check-install check-image bench soak fuzz stubs constraints
 
 demo: .venv/.gateway
 	$(BIN)/semguard demo
@@ -22,6 +22,10 @@ format: .venv/.dev
 
 check-install: .venv/.pip
 	scripts/check_install.sh
+
+# Needs root: it runs the Dockerfile's own commands as the image's user.
+check-image: .venv/.dev
+	$(BIN)/pytest tests/deploy/image_check.py
 
 bench: .venv/.dev
 	$(BIN)/python -m benchmarks.run
