@@ -43,7 +43,7 @@ class Share:
         self._bytes = total_bytes
 
     def expect(self, declared_bytes: int | None) -> None:
-        """Make room for a large body before the proxy sends it. Declaring costs a client nothing, so small ones wait."""
+        """Make room for a large body before it is sent. Declaring costs a client nothing, so small ones wait."""
         if declared_bytes and declared_bytes > LARGE_BODY_BYTES:
             self.hold(declared_bytes)
 

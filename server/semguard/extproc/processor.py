@@ -33,7 +33,7 @@ class Processor:
         return grpc.method_handlers_generic_handler(SERVICE, {"Process": process})
 
     async def _process(self, _: object, context: "grpc.aio.ServicerContext[pb.ProcessingRequest, bytes]") -> None:
-        """Ends with OK only once the call is decided or the proxy has closed its side: to Envoy, OK means "carry on"."""
+        """Ends with OK only once the call is decided or the proxy has closed: to Envoy, OK means "carry on"."""
         metadata = context.invocation_metadata() or ()
         instance_name = next((str(value) for key, value in metadata if key == INSTANCE_KEY), None)
         with self._policies.lease() as policies:

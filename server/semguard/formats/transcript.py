@@ -10,7 +10,7 @@ from semguard.formats.arguments import ArgumentsDecoder
 from semguard.formats.errors import TooLarge
 
 MAX_SPEAKERS = 10_000
-MAX_RUNS = 200_000
+MAX_RUNS = 100_000
 MAX_ARGUMENT_MARKS = 1_000_000
 
 _SURROGATE = re.compile("[\ud800-\udfff]")
