@@ -1,6 +1,7 @@
 """Measures semguard through real Envoy, and prints Markdown: python -m benchmarks.run [SECTION...]."""
 
 import asyncio
+import os
 import resource
 import statistics
 import sys
@@ -11,6 +12,7 @@ from pathlib import Path
 
 import uvloop
 
+from benchmarks.litellm_peer import litellm
 from benchmarks.load import Connection, apply_load
 from benchmarks.rig import cpu_seconds, envoy, guarded, megabytes, module_server, table
 from benchmarks.texts import rules
@@ -21,7 +23,7 @@ from tests.support.stores import pgvector_server, redis_server, valkey_server
 
 ANSWER = "answer:2048"
 ROUNDS = 5
-ADDRESS_SPACE_CAP = 2 << 30
+MEMORY_CAP = 1 << 30
 
 
 def measure(port, model=ANSWER, connections=32, seconds=2.0):
@@ -29,6 +31,16 @@ def measure(port, model=ANSWER, connections=32, seconds=2.0):
     if set(load.statuses) != {200}:
         sys.exit(f"every call should have passed, but the statuses were {dict(load.statuses)}")
     return load
+
+
+def peer_figures(command, upstream):
+    with litellm(command, upstream, ANSWER) as (port, provider):
+        measure(port)
+        embedded = len(provider.requests)
+        busy, alone = measure(port, seconds=15), measure(port, connections=1, seconds=5)
+        if len(provider.requests) - embedded < len(busy.latencies):
+            sys.exit("LiteLLM did not check every answer")
+    return busy.rate, alone.median_ms
 
 
 def throughput(upstream):
@@ -51,6 +63,8 @@ def throughput(upstream):
             for _ in range(ROUNDS + 1)
         ][1:]
     medians = {name: [statistics.median(each[name][column] for each in rounds) for column in (0, 1)] for name in ports}
+    if command := os.environ.get("LITELLM"):
+        medians["LiteLLM semantic_guard"] = peer_figures(command, upstream)
     floor_rate, floor_ms = medians["Do-nothing processor"]
     table(
         "Throughput and latency",
@@ -65,7 +79,6 @@ def throughput(upstream):
 def scaling(upstream):
     rows = []
     for rule_count, sizes in ((100, (2048, 20_480, 204_800, 2_048_000)), (10_000, (2048,))):
-        # An explicit threshold would be cheaper; this keeps the automatic ones.
         with guarded(upstream, rule_count=rule_count) as (port, guard):
             for size in sizes:
                 measure(port, f"answer:{size}", 1, 1)
@@ -146,7 +159,7 @@ def limits(upstream):
 
     rows = []
     with guarded(upstream) as (port, guard):
-        resource.prlimit(guard.process.pid, resource.RLIMIT_DATA, (ADDRESS_SPACE_CAP, ADDRESS_SPACE_CAP))
+        resource.prlimit(guard.process.pid, resource.RLIMIT_DATA, (MEMORY_CAP, MEMORY_CAP))
         for name in ("body size", "inflated size", *OVERSIZED_REPLIES):
             started, refused = time.perf_counter(), guard.metric("semguard_verdicts_total", reason="too_large")
             status = uvloop.run(refusal(port, name))
@@ -154,7 +167,7 @@ def limits(upstream):
             if guard.metric("semguard_verdicts_total", reason="too_large") != refused + 1:
                 sys.exit(f"{name} was not refused as too large:\n{guard.process.log()[-500:]}")
             rows.append([name, f"status {status}", f"{seconds:.2f}"])
-        peak = next(line for line in Path(f"/proc/{guard.process.pid}/status").open() if "VmHWM" in line).split()[1]
+        peak = Path(f"/proc/{guard.process.pid}/status").read_text().partition("VmHWM:")[2].split()[0]
     with tempfile.NamedTemporaryFile(suffix=".yaml") as config:
         config.write(b"# padding\n" * 10_000_000)
         config.flush()

@@ -12,7 +12,7 @@ from benchmarks.rig import table
 from tests.support.driver import driving
 from tests.support.samples import chat_chunk, completion
 
-WINDOW_SIZES = (100, 200, 400, 800)
+WINDOW_SIZES = (200, 800)
 
 
 def words_as_events(text):
