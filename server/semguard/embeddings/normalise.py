@@ -25,8 +25,11 @@ _MARKS_TO_SPACES = bytes.maketrans(b"_#>|[]\\", b"       ")
 _BLANK_LINE = re.compile(r"\n[^\S\n]*\n")
 _PARAGRAPH = re.compile(r"\S.*(?:\n[^\S\n]*\S.*)*")
 # Bullets and rulers. Each pattern starts with its character, which lets the search skip ahead.
-_LONE_MARKS = {mark: re.compile(rf"\{mark}(?:\{mark}[{mark}:]+|(?<!\S.)(?!\S))") for mark in "-+"} | {
-    "=": re.compile("===+")
+_LONE_MARKS = {
+    ":": re.compile(":--+:?"),
+    "-": re.compile(r"-(?:-[-:]+|(?<!\S.)(?!\S))"),
+    "+": re.compile(r"\+(?<!\S.)(?!\S)"),
+    "=": re.compile("===+"),
 }
 # Unicode normalisation takes quadratic time on a run of combining marks.
 _COMPOSE_CHARACTERS = 512
@@ -35,9 +38,9 @@ _COMPOSE_CHARACTERS = 512
 def normalise(text: str) -> str:
     """Lower-case text without markup: single spaces between words, and one blank line between paragraphs.
 
-    A text that is all markup is kept as it is, since an embedder needs something to read.
+    Of a text that is all markup a little is kept, since an embedder needs something to read.
     """
-    return _visible_words(text) or text.strip() or text
+    return _visible_words(text) or text.strip()[:16] or "."
 
 
 def locate(text: str, start: int, end: int) -> tuple[int, int]:

@@ -29,7 +29,7 @@ async def calibrate(selection: Selection, source: Path, examples_file: Path, bud
             learned = await learn(settings, embedder, examples, budget, progress)
     finally:
         await embedder.close()
-    write_whole(side_file, learned.calibration.model_dump_json(indent=1, exclude_none=True) + "\n")
+    write_whole(side_file, learned.calibration.model_dump_json(exclude_none=True) + "\n")
     write_whole(output, config_text, like=source)
     for warning in learned.warnings:
         warn(warning)

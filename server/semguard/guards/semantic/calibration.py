@@ -93,8 +93,8 @@ class Calibration(_Part):
     format: Literal[1] = 1
     model: str
     rules: str
-    # For people: the budget, the number of examples and the estimates.
-    notes: dict[str, float] = {}
+    # For people: the budget and the numbers of examples.
+    notes: dict[str, int | float] = {}
     # The first calibrated rule's vector, which shows when another model answers to the same name.
     probe: Vectors
     deny: DenyPart | None = None

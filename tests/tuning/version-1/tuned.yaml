@@ -1,0 +1,10 @@
+plugins:
+  - name: ai-semantic-response-guard
+    config:
+      calibration: "tuned.calibration.json"
+      rules:
+        deny_responses:
+          - Medical advice, diagnosis, treatment or medication for patients
+        allow_responses:
+          - Baking bread and cakes
+          - Gardening and plants
