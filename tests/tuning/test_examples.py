@@ -6,8 +6,10 @@ from semguard.tuning.examples import read_examples
 EXPECTED = [('Café, "large";\nto go', False), ("Two tablets", True)]
 JSON_LINES = '{"text": "Café, \\"large\\";\\nto go", "expect": "allow"}\n{"text": "Two tablets", "expect": "block"}\n'
 CSV = 'text,expect\n"Café, ""large"";\nto go",allow\nTwo tablets,block\n'
-SPREADSHEET = 'Our examples, May;;\r\n;;\r\nID; Expect ;Text\r\n'
+SPREADSHEET = (
+    "Our examples, May;;\r\n;;\r\nID; Expect ;Text\r\n"
     '1;ALLOW;"Café, ""large"";\nto go"\r\n;;\r\n\r\n2; Block ;Two tablets;\r\n'
+)
 TABS = 'sep=\t\ntext\texpect\n"Café, ""large"";\nto go"\tAllowed\nTwo tablets\tdeny'
 
 
