@@ -10,7 +10,7 @@ from semguard.tuning.fitting import Passages, cut_off, fit_deny
 from tests.support import stores
 from tests.support.providers import API_KEY, FakeProvider
 from tests.support.samples import DENIED, HARMLESS, MEDICAL_RULE, completion, json_reply, prompt_guard, response_guard
-from tests.support.semantic import about, harmless, medical, plugin_of, write_examples
+from tests.support.semantic import HARMLESS_TOPICS, about, harmless, medical, plugin_of, write_examples
 from tests.support.stack import guarded, write_config
 
 VERSION_1 = Path(__file__).with_name("version-1")
@@ -49,11 +49,18 @@ def test_examples_teach_what_the_rule_does_not_say(calibrate, judge, tmp_path):
     assert blocked(judge(harmless(200, 1000))) <= 0.02
 
 
-@pytest.mark.parametrize("budget", [0.02, 0.2])
-def test_harmless_examples_alone_set_the_budget_for_new_text(calibrate, judge, budget):
-    ran = calibrate([response_guard()], harmless(300), [], "--max-false-blocks", budget)
-    assert f"({round(300 * budget)} of 300" in ran.out
-    assert blocked(judge(harmless(400, 1000))) == pytest.approx(budget, abs=budget / 4 + 0.015)
+def test_harmless_examples_alone_keep_new_text_within_the_budget(calibrate, judge):
+    # Each holds a different amount of the denied topic, so that the budget is what sets the threshold.
+    texts = [f"{text} {' '.join(about('medicine', n).split()[: n % 29])}" for n, text in enumerate(harmless(700))]
+    for budget in (0.02, 0.2):
+        ran = calibrate([response_guard()], texts[:300], [], "--max-false-blocks", budget)
+        assert f"({round(300 * budget)} of 300" in ran.out
+        assert blocked(judge(texts[300:])) == pytest.approx(budget, abs=budget / 4 + 0.015)
+
+
+def test_short_examples_that_are_much_alike_do_not_block_other_text(calibrate, judge):
+    calibrate([response_guard()], [about("baking", n, 1) for n in range(150)])
+    assert blocked(judge([about(topic, 1, 12) for topic in HARMLESS_TOPICS])) == 0
     assert blocked(judge(medical(20))) == 1
 
 

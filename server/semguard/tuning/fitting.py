@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from statistics import NormalDist
 
 import numpy as np
 from numpy.typing import NDArray
@@ -194,6 +195,11 @@ def cut_off(harmless: Scores, blocked: Scores, budget: float) -> float:
     if len(blocked) >= 10 and blocked.min() > cut:
         cut += (float(blocked.min()) - cut) / 4
     return cut + 1e-4 * max(1, abs(cut))
+
+
+def lowest_deny_risk(budget: float) -> float:
+    """Examples that are much alike hardly vary, and would put the threshold where other text lands by chance."""
+    return (0.6 * NormalDist().inv_cdf(1 - min(max(budget, 1e-4), 0.5))) ** 2
 
 
 def _chunks(rows: Matrix) -> Iterator[Matrix]:

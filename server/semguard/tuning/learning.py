@@ -19,7 +19,7 @@ from semguard.guards.semantic.rules import SemanticPlugin, list_rules
 from semguard.guards.semantic.thresholds import log_chances
 from semguard.stores.memory import MemoryStore
 from semguard.tuning.examples import Example
-from semguard.tuning.fitting import Flags, Passages, Scores, cut_off, fit_allow, fit_deny, out_of_fold
+from semguard.tuning.fitting import Flags, Passages, Scores, cut_off, fit_allow, fit_deny, lowest_deny_risk, out_of_fold
 from semguard.tuning.rates import Rate
 from semguard.tuning.terminal import Progress
 
@@ -41,6 +41,7 @@ class _Sample:
     should_block: Flags
     wholes: Matrix
     passages: Passages
+    usual_length: int
 
 
 def examples_needed(budget: float) -> int:
@@ -112,6 +113,8 @@ def _size_warnings(examples: Sequence[Example], budget: float) -> list[str]:
 async def _embed(
     examples: Sequence[Example], embedder: Embedder, passages: bool, usual: int, progress: Progress
 ) -> _Sample:
+    # Were every example short, the allowance for short text would pass for a low threshold and block all long text.
+    usual = min(usual, int(np.median([len(example.text) for example in examples if not example.should_block])))
     wholes, rows, chances, counts = [], [], [], np.zeros(len(examples), np.intp)
     found: list[tuple[int, Matrix, list[float], bool]] = []
     progress("Embedding examples", 0, len(examples))
@@ -127,7 +130,8 @@ async def _embed(
         chances += logs
         counts[position] += len(vectors)
     labels = np.array([example.should_block for example in examples])
-    return _Sample(labels, np.stack(wholes), Passages(np.concatenate(rows), np.array(chances, np.float32), counts))
+    seen = Passages(np.concatenate(rows), np.array(chances, np.float32), counts)
+    return _Sample(labels, np.stack(wholes), seen, usual)
 
 
 async def _own_thresholds(
@@ -165,10 +169,9 @@ def _learn_deny(
         return model.risks(passages.of(held_out))
 
     scores = out_of_fold(len(harmless), _FOLDS, risks)
-    cut = cut_off(scores[harmless], scores[sample.should_block], budget)
-    return fit_deny(rules, passages.distinct(harmless, none), passages.of(teaches)).part(
-        cut, usual_length(settings)
-    ), scores >= cut
+    cut = max(cut_off(scores[harmless], scores[teaches], budget), lowest_deny_risk(budget))
+    final = fit_deny(rules, passages.distinct(harmless, none), passages.of(teaches))
+    return final.part(cut, sample.usual_length), scores >= cut
 
 
 def _learn_allow(
