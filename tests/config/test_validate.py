@@ -1,8 +1,13 @@
 import sys
+import tomllib
+from importlib import metadata
+from pathlib import Path
 
 import pytest
+from packaging.requirements import Requirement
 
 from semguard.cli.validate import validate
+from semguard.config import extras
 from semguard.errors import SemguardError
 from tests.support.llm import FakeLlm
 from tests.support.processes import free_port
@@ -30,12 +35,24 @@ def test_a_wrong_config_exits_2_with_one_line(write):
 
 
 def test_missing_extras_are_named_in_one_install_command(write, monkeypatch):
-    for module in ("redis", "botocore"):
+    for module in ("hiredis", "botocore"):
         monkeypatch.setitem(sys.modules, module, None)
     model = {"model": {"provider": "bedrock", "name": "m"}}
     with pytest.raises(SemguardError, match=r"pip install '\.\[aws,redis\]'"):
         validate(write([response_guard(embeddings=model, vectordb={"strategy": "redis"})]))
     validate(write([response_guard()]))
+
+
+@pytest.mark.parametrize("extra", extras._MODULES)
+def test_installing_an_extra_is_enough_to_pass_for_it(extra):
+    """The tests' own dependencies would otherwise hide a module that the extra does not bring."""
+    project = tomllib.loads((Path(__file__).parents[2] / "pyproject.toml").read_text())["project"]
+    brought = set()
+    for wanted in map(Requirement, project["optional-dependencies"][extra]):
+        its_own = map(Requirement, metadata.requires(wanted.name) or [])
+        optional = [each for each in its_own for name in wanted.extras if f'extra == "{name}"' in str(each.marker)]
+        brought |= {each.name.replace("-", "_") for each in (wanted, *optional)}
+    assert {module.replace(".", "_") for module in extras._MODULES[extra]} <= brought
 
 
 def test_local_models_and_calibrations_are_checked(write):

@@ -8,8 +8,8 @@ from semguard.config.plugins import AwsGuardSettings, PluginSettings
 from semguard.errors import SemguardError
 
 _MODULES = {
-    "redis": ("redis",),
-    "pgvector": ("psycopg", "psycopg_pool", "pgvector"),
+    "redis": ("hiredis",),
+    "pgvector": ("psycopg", "psycopg_pool"),
     "aws": ("botocore",),
     "azure": ("azure.identity",),
     "gcp": ("google.auth", "requests"),
