@@ -95,10 +95,26 @@ def test_documents_and_lists_of_manifests_are_joined(load):
         {"ai_gateway_policies": [{"type": NAME, "config": RULES}]},
         {"plugins": [{"name": "cors", "config": {"plugins": [response_guard()]}}]},
         {"consumers": [{"plugin": [response_guard()]}]},
+        {"upstreams": [{"name": "u", "plugins": [response_guard()]}]},
+        {"routes": [{"paths": ["/a"], "service": {"name": "s", "plugins": [response_guard()]}}]},
+        {"services": [{"name": "s", "tags": [response_guard()]}]},
+        {"guards": [{"name": NAME.upper(), "_config": "shared"}]},
     ],
 )
 def test_a_guard_where_it_would_not_be_read_is_refused(refusal, document):
     assert "this guard would not run" in refusal(yaml.safe_dump_all([{"plugins": [response_guard()]}, document]))
+
+
+def test_a_guard_with_plugins_beside_its_config_is_not_taken_for_a_deck_file(refusal):
+    assert "unknown key 'plugins'" in refusal({**response_guard(), "plugins": [response_guard()]})
+
+
+@pytest.mark.parametrize(
+    "entity",
+    ["workspaces", "oauth2_credentials", "mtls_auth_credentials", "consumer_group_consumers", "rbac_user_roles"],
+)
+def test_kongs_other_entities_are_not_taken_for_slips(load, entity):
+    assert len(load({"plugins": [response_guard()], entity: [{"id": "1"}]}).plugins) == 1
 
 
 def test_variables_are_filled_in_before_parsing(settings, monkeypatch):

@@ -22,7 +22,17 @@ _ROUTE_KEYS = f"""{_COMMON} plugins service paths hosts methods headers snis sou
 _FILE_KEYS = f"""{_COMMON} semguard plugins services routes consumers consumer_groups partials vaults _plugin_configs
     $schema _format_version _transform _info _workspace _konnect upstreams targets certificates snis
     ca_certificates licenses rbac_roles custom_entities custom_plugins filter_chains keys key_sets acls
-    service_packages basicauth_credentials keyauth_credentials hmacauth_credentials jwt_secrets""".split()
+    service_packages basicauth_credentials keyauth_credentials hmacauth_credentials jwt_secrets oauth2_credentials
+    workspaces parameters consumer_group_consumers consumer_group_plugins""".split()
+# Where guards are read from, and what may look like a guard without being one.
+_MAY_HOLD_GUARDS = frozenset({
+    "plugins", "services", "routes", "consumers", "consumer_groups", "partials", "_plugin_configs", "_ignore",
+})  # fmt: skip
+# A slip in one of these would change which calls are guarded, or how.
+_READ_KEYS = _MAY_HOLD_GUARDS | {
+    "semguard", "vaults", "_format_version", "name", "id", "service", "enabled", "paths", "hosts", "methods",
+    "headers", "snis", "sources", "destinations", "protocols", "expression", "regex_priority",
+}  # fmt: skip
 
 _SHAPE = "list it under 'plugins:' as '- name: ai-semantic-response-guard' with a 'config:'"
 
@@ -83,7 +93,7 @@ class Contents:
             self._add_manifest(document)
         elif "data" in document:
             self._add_page(document)
-        elif "name" in document and "plugins" not in document:
+        elif "name" in document and ("config" in document or "plugins" not in document):
             self._add_plugin(document)
         elif "config" in document or "rules" in document:
             raise Problem(f"this config has no plugin name; {_SHAPE}", document.start)
@@ -163,24 +173,28 @@ class Contents:
         return None
 
     def _check_keys(self, entity: Map, known: Collection[str]) -> None:
-        """Kong's entities gain keys with each release, so a key unlike any we know is only a warning."""
+        """Kong's entities gain keys with each release, so a key unlike any that we read is only a warning."""
         for key in entity:
-            if key in known or (key.startswith(("x-", ".")) and not nearest(key, known, cutoff=0.9)):
+            if key in known:
+                if key not in _MAY_HOLD_GUARDS:
+                    self._refuse_stray_guards(entity[key], f"'{key}' holds no plugins; {_SHAPE}")
+                continue
+            if key.startswith(("x-", ".")) and not nearest(key, known, cutoff=0.9):
                 continue
             if key in FileSettings.model_fields:
                 raise Problem(f"'{key}' belongs under the top-level 'semguard:'", entity.at(key))
             if any(key in settings.model_fields for settings in SETTINGS_BY_PLUGIN.values()):
                 raise Problem(f"'{key}' belongs under a plugin's 'config:'", entity.at(key))
-            if nearest(key, known, cutoff=0.75) or key != shown(key):
+            if nearest(key, known, cutoff=0.75) in _READ_KEYS or key != shown(key):
                 raise Problem(unknown_key(key, known), entity.at(key))
             self._refuse_stray_guards(entity[key], f"'{key}' is not read; {_SHAPE}")
             self.warnings.append(Problem(f"the key '{key}' is not known here and has no effect", entity.at(key)))
 
     def _refuse_stray_guards(self, value: Any, why: str) -> None:
         for each in maps_within(value):
-            if "config" in each and any(
-                each.get(key) in tuple(SETTINGS_BY_PLUGIN) for key in ("name", "plugin", "type")
-            ):
+            names = (each.get(key) for key in ("name", "plugin", "type"))
+            is_named = any(isinstance(name, str) and name.strip().lower() in SETTINGS_BY_PLUGIN for name in names)
+            if is_named and each.keys() & {"config", "_config", "configFrom"}:
                 raise Problem(f"this guard would not run: {why}", each.start)
 
     def config_of(self, entry: Entry) -> Map:
