@@ -1,6 +1,10 @@
+import asyncio
+import gc
 import json
 import logging
 
+import pytest
+import uvloop
 from prometheus_client import REGISTRY
 
 from semguard.telemetry import metrics
@@ -27,3 +31,19 @@ def test_a_line_stays_one_line_and_never_quotes_an_exception():
     assert line.isprintable()
     assert "prompt" not in line
     assert json.loads(line).items() >= {"request_id": request_id, "error": "ValueError", "worker": 0}.items()
+
+
+@pytest.mark.parametrize("run", [asyncio.run, uvloop.run])
+def test_the_event_loops_own_reports_quote_no_text(run, caplog):
+    async def fail(text):
+        text.encode("ascii")
+
+    async def leave_failures_behind():
+        asyncio.get_running_loop().call_soon(int, "a private prompt")
+        await asyncio.wait([asyncio.create_task(fail("a private réply"))])
+
+    run(leave_failures_behind())
+    gc.collect()
+    lines = [JsonFormatter().format(record) for record in caplog.records]
+    assert {json.loads(line).get("error") for line in lines} >= {"ValueError", "UnicodeEncodeError"}
+    assert "private" not in "".join(lines)

@@ -2,6 +2,7 @@
 
 import json
 import logging
+import re
 import sys
 import traceback
 from datetime import UTC, datetime
@@ -9,6 +10,12 @@ from datetime import UTC, datetime
 from semguard.errors import describe
 
 _RECORD_FIELDS = {*vars(logging.makeLogRecord({})), "message", "asctime"}
+
+
+def _message(record: logging.LogRecord) -> str:
+    message = record.getMessage()
+    # After its first words, the event loop quotes a failed task's exception or a callback's arguments.
+    return re.split(r"[\n(<]", message, maxsplit=1)[0].strip() if record.name == "asyncio" else message
 
 
 class JsonFormatter(logging.Formatter):
@@ -20,7 +27,7 @@ class JsonFormatter(logging.Formatter):
         line = {
             "time": datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds"),
             "level": record.levelname.lower(),
-            "message": record.getMessage(),
+            "message": _message(record),
             **self._origin,
         }
         line |= {
