@@ -137,3 +137,10 @@ async def test_fan_out_is_bounded_and_stops_at_the_first_error():
     with pytest.raises(SemguardError):
         await fan_out(work, range(100))
     assert started == list(range(FAN_OUT))
+
+
+async def test_credentials_in_both_the_address_and_a_header_are_explained(service):
+    async with endpoint(service.url.replace("//", "//bob:hunter2@")) as client:
+        with pytest.raises(SemguardError, match="credentials both in its address and for a header") as caught:
+            await client.post({})
+    assert "hunter2" not in str(caught.value)

@@ -69,6 +69,7 @@ class JsonEndpoint:
         host = checked_host(url, f"the address of {name}")
         self.name = f"{name} at {host}"
         self._url, self._authorise, self._verify, self._seconds = url, authorise, verify, seconds
+        self._has_user = "@" in urlsplit(url).netloc
         self._proxy = _proxy_for(urlsplit(url).scheme, host)
         self._session: aiohttp.ClientSession | None = None
         self._warned_at = -math.inf
@@ -117,6 +118,8 @@ class JsonEndpoint:
                 headers={"Content-Type": "application/json", "Accept": "application/json", "User-Agent": "semguard"},
             )
         headers = await self._authorise(body)
+        if self._has_user and any(name.lower() == "authorization" for name in headers):
+            raise ServiceError(f"{self.name} has credentials both in its address and for a header; keep one")
         try:
             # A redirect would carry the text and the key to wherever it points.
             async with self._session.post(
