@@ -6,7 +6,7 @@ import pytest
 
 from semguard.cloud.renewing import Lease, Renewing
 from semguard.errors import SemguardError
-from tests.support.cloud import closing
+from tests.support.cloud import closing, renewed
 
 
 class Source:
@@ -40,7 +40,7 @@ async def test_callers_share_one_fetch_which_survives_one_of_them_giving_up():
         assert await asyncio.gather(*others) == [1] * 4
 
 
-async def test_a_renewal_in_progress_holds_nobody_up_and_is_announced():
+async def test_a_renewal_in_progress_holds_nobody_up():
     source = Source(2)
     async with closing(Renewing("Test", source)) as value:
         await value.get()
@@ -48,7 +48,7 @@ async def test_a_renewal_in_progress_holds_nobody_up_and_is_announced():
         await until(lambda: source.calls == 2)
         assert await value.get() == 1
         source.open.set()
-        assert await value.changed(1) == 2
+        assert await renewed(value, 1) == 2
 
 
 async def test_the_old_value_serves_through_failed_renewals_until_it_expires(caplog):
@@ -63,7 +63,7 @@ async def test_the_old_value_serves_through_failed_renewals_until_it_expires(cap
         with pytest.raises(SemguardError, match=r"^Test sign-in failed: OSError$"):
             await value.get()
         source.broken = False
-        assert await value.changed(1) == await value.get() > 2
+        assert await renewed(value, 1) > 2
     assert [record.detail for record in caplog.records] == ["OSError"]
 
 
@@ -75,9 +75,12 @@ async def test_a_credential_that_arrives_expired_points_at_the_clock():
 
 async def test_closing_wakes_waiters_and_leaves_no_task():
     before = asyncio.all_tasks()
-    async with closing(Renewing("Test", Source(3600))) as value:
-        waiter = asyncio.create_task(value.changed(await value.get()))
-        await asyncio.sleep(0)
+    source = Source(3600)
+    source.open.clear()
+    async with closing(Renewing("Test", source)) as value:
+        waiter = asyncio.create_task(value.get())
+        await until(lambda: source.calls)
+    source.open.set()
     with pytest.raises(SemguardError, match="shut down"):
         await waiter
     assert asyncio.all_tasks() == before

@@ -20,6 +20,7 @@ from tests.support.cloud import (
     FakeGoogle,
     FakeSts,
     closing,
+    renewed,
     sigv4_signature,
 )
 from tests.support.llm import FakeLlm
@@ -81,9 +82,9 @@ async def test_temporary_aws_keys_are_renewed(sts, source):
         os.environ.update(sts.irsa_env() if source == "irsa" else sts.pod_identity_env())
     sts.lifetime = 2
     async with closing(AwsSigner(AwsIdentity(region=REGION, **settings), "bedrock")) as signer:
-        first = await signer.credentials.get()
+        first = await renewed(signer.credentials, None)
         sts.lifetime = 3600
-        second = await signer.credentials.changed(first)
+        second = await renewed(signer.credentials, first)
         assert await who_signs(signer, sts) == second.access_key != first.access_key
 
 
@@ -135,7 +136,9 @@ async def test_entra_tokens_are_renewed(entra, source):
         os.environ.update(getattr(entra, f"{source}_env")())
     entra.lifetime = 3
     async with closing(azure_tokens(REDIS_SCOPE, **(client_secret() if source == "secret" else {}))) as tokens:
-        token = await tokens.changed(await tokens.get())
+        first = await renewed(tokens, None)
+        entra.lifetime = 3600
+        token = await renewed(tokens, first)
     assert entra.accepts(token)
     assert (entra.audience(token), object_id(token)) == ("https://redis.azure.com", entra.OBJECT_ID)
 
@@ -168,7 +171,9 @@ async def test_google_tokens_are_renewed(google, source):
     os.environ.update(variables.get(source, {}))
     google.lifetime = 1
     async with closing(gcp_tokens(**settings.get(source, {}))) as tokens:
-        assert google.accepts(await tokens.changed(await tokens.get()))
+        first = await renewed(tokens, None)
+        google.lifetime = 3600
+        assert google.accepts(await renewed(tokens, first))
 
 
 async def test_google_failures_are_one_line_without_secrets(google):

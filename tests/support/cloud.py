@@ -5,6 +5,7 @@ each credential to its expiry, and `on_issue(credential, expires_at)` runs befor
 methods give the environment variables that point a vendor's library here.
 """
 
+import asyncio
 import base64
 import hashlib
 import hmac
@@ -14,7 +15,7 @@ import secrets
 import ssl
 import tempfile
 import time
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, suppress
 from datetime import UTC, datetime
 from functools import cache
 from pathlib import Path
@@ -25,6 +26,7 @@ import trustme
 from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric import rsa
 
+from semguard.errors import SemguardError
 from tests.support.llm import FakeLlm, Reply
 from tests.support.samples import json_reply
 
@@ -272,3 +274,13 @@ class FakeGoogle(_TokenEndpoint):
             return json_reply({"error": "invalid_grant", "error_description": "Invalid grant"}, status=400)
         self._issue(token := f"ya29.{secrets.token_hex(16)}")
         return json_reply({"access_token": token, "token_type": "Bearer", "expires_in": self.lifetime})
+
+
+async def renewed(credential, known):
+    """Wait, through any failed renewals, for a value other than `known`."""
+    async with asyncio.timeout(30):
+        while True:
+            with suppress(SemguardError):
+                if (value := await credential.get()) != known:
+                    return value
+            await asyncio.sleep(0.01)

@@ -50,14 +50,6 @@ class Renewing(Generic[T]):
             raise SemguardError(f"{self._name} sign-in failed: {self._failure}")
         return lease.value
 
-    async def changed(self, known: T) -> T:
-        """Wait, through any failed renewals, for a value other than `known`."""
-        while (lease := self._good_lease()) is None or lease.value == known:
-            if self._closed:
-                raise SemguardError(f"{self._name} sign-in failed: {self._failure}")
-            await self._next_attempt()
-        return lease.value
-
     async def close(self) -> None:
         self._closed, self._failure = True, "it has been shut down"
         self._attempted.set()

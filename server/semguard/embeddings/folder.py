@@ -12,7 +12,7 @@ from semguard.errors import SemguardError
 
 class ModelFolder:
     def __init__(self, name: str) -> None:
-        self.path = Path(name).expanduser()
+        self.path = Path(name)
         if not self.path.is_dir():
             raise SemguardError(f"embeddings.model.name: {name} is not a folder; models are never downloaded")
 
