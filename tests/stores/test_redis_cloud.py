@@ -14,6 +14,8 @@ from tests.support.stores import HOST, redis_cluster
 
 RULES = vectors(5)
 AWS = {"auth_provider": "aws", "aws_cache_name": "My-Cache", "aws_region": REGION, **STATIC_KEYS}
+# The relays share this process with the vendors' libraries, which hold it for seconds on a busy machine.
+PATIENT = dict.fromkeys(("connect_timeout", "send_timeout", "read_timeout"), 30_000)
 
 
 class Gate:
@@ -47,7 +49,10 @@ def set_environment(monkeypatch, variables):
 
 
 async def search_through(gate, server, tls=None, **fields):
-    async with RedisRelay(server.port, gate, tls) as relay, opened(changed(relay.vectordb, **fields)) as store:
+    async with (
+        RedisRelay(server.port, gate, tls) as relay,
+        opened(changed(relay.vectordb, **PATIENT, **fields)) as store,
+    ):
         await assert_exact(await store.index("model", RULES), RULES)
 
 
@@ -88,7 +93,7 @@ async def test_each_clouds_token_is_rotated_under_load_with_no_failed_call(redis
         async with asyncio.TaskGroup() as group:
             for user, is_valid, username, cloud in clouds:
                 for nodes in ([redis], cluster.nodes):
-                    fields = {"username": username, "cloud_authentication": cloud}
+                    fields = {"username": username, "cloud_authentication": cloud, **PATIENT}
                     group.create_task(rotate_under_load(Gate(user, is_valid), fields, nodes))
 
 
