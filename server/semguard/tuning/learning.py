@@ -12,7 +12,7 @@ from semguard.embeddings.base import Embedder, Matrix
 from semguard.embeddings.normalise import normalise
 from semguard.errors import SemguardError
 from semguard.guards.semantic.calibration import AllowPart, Calibration, DenyPart, Vectors, fingerprint
-from semguard.guards.semantic.groups import starting_vectors, usual_length
+from semguard.guards.semantic.groups import starting_vectors
 from semguard.guards.semantic.guard import SemanticGuard
 from semguard.guards.semantic.reading import read, read_whole, topical
 from semguard.guards.semantic.rules import SemanticPlugin, list_rules
@@ -25,6 +25,7 @@ from semguard.tuning.terminal import Progress
 
 FEWEST_HARMLESS = 10
 _FOLDS = 20
+_USUAL_LENGTH = 600
 
 
 @dataclass(frozen=True)
@@ -61,7 +62,7 @@ async def learn(
     reader, denies = topical(embedder), np.array([rule.denies for rule in rules])
     plain = await read_whole([rule.text for rule in rules], reader)
     vectors = await starting_vectors(embedder, plain)
-    sample = await _embed(examples, reader, rules[0].passages, usual_length(settings), progress)
+    sample = await _embed(examples, reader, rules[0].passages, progress)
     harmless = ~sample.should_block
     blocked, admitted = await _own_thresholds(settings, embedder, examples)
     if (spent := blocked[harmless].mean()) > budget:
@@ -110,11 +111,9 @@ def _size_warnings(examples: Sequence[Example], budget: float) -> list[str]:
     return [f"{advice}, so false blocks may exceed it"] if harmless < needed else []
 
 
-async def _embed(
-    examples: Sequence[Example], embedder: Embedder, passages: bool, usual: int, progress: Progress
-) -> _Sample:
+async def _embed(examples: Sequence[Example], embedder: Embedder, passages: bool, progress: Progress) -> _Sample:
     # Were every example short, the allowance for short text would pass for a low threshold and block all long text.
-    usual = min(usual, int(np.median([len(example.text) for example in examples if not example.should_block])))
+    usual = min(_USUAL_LENGTH, int(np.median([len(each.text) for each in examples if not each.should_block])))
     wholes, rows, chances, counts = [], [], [], np.zeros(len(examples), np.intp)
     found: list[tuple[int, Matrix, list[float], bool]] = []
     progress("Embedding examples", 0, len(examples))

@@ -30,9 +30,9 @@ class Group:
     columns: slice
 
 
-def usual_length(settings: SemanticPlugin) -> int:
+def _usual_length(settings: SemanticPlugin) -> int:
     """In characters. Shorter texts say too little to be judged as readily."""
-    return 600 if isinstance(settings, ResponseGuardSettings) else 60
+    return 400 if isinstance(settings, ResponseGuardSettings) else 60
 
 
 async def starting_vectors(embedder: Embedder, rules: Matrix) -> Matrix:
@@ -79,7 +79,7 @@ def _automatic(rules: Matrix, denies: bool, settings: SemanticPlugin) -> tuple[M
     background = Background()
     directions = background.directions(rules)
     if denies:
-        return directions, background.deny_thresholds(rules, directions, usual_length(settings))
+        return directions, background.deny_thresholds(rules, directions, _usual_length(settings))
     return directions, background.allow_thresholds(directions)
 
 
