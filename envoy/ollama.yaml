@@ -18,6 +18,8 @@ static_resources:
           http2_protocol_options:
             initial_stream_window_size: 68157440
             initial_connection_window_size: 68157440
+          upgrade_configs:
+          - upgrade_type: websocket
           route_config:
             virtual_hosts:
             - name: llm
