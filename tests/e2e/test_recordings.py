@@ -34,7 +34,8 @@ def test_every_row_passes_unchanged_under_an_unrelated_rule(corpus, streaming):
                 changed.append(row["id"])
         assert changed == []
         assert stack.guard.metric("semguard_verdicts_total", outcome="failed") == 0
-        assert stack.guard.metric("semguard_verdicts_total", outcome="allowed") >= 235
+        answers = [row for row in wire_rows(corpus) if row["status"] == 200 and row["format"] != "openai-embeddings"]
+        assert stack.guard.metric("semguard_verdicts_total", outcome="allowed") >= len(answers)
 
 
 @pytest.mark.parametrize("streaming", MODES)

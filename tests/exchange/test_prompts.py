@@ -122,3 +122,44 @@ def test_embeddings_input_is_judged_only_in_that_category(guard, status):
 
     assert statuses() == [200, 200, 200]
     assert statuses(genai_category="text/embeddings") == [200, status, status]
+
+
+@pytest.mark.parametrize(
+    "part",
+    [
+        {"type": "refusal", "refusal": DENIED},
+        {"type": "thinking", "thinking": DENIED},
+        {"type": "summary_text", "text": DENIED},
+        {"type": "tool_use", "input": {"note": DENIED}},
+        {"type": "image", "caption": DENIED},
+        {"type": "text", "text": "Hi", "detail": DENIED},
+        {"type": "redacted_thinking", "Type": "text", "text": "Hi"},
+        {"type": "tool_result", "TYPE": "text", "text": "Hi"},
+    ],
+    ids=lambda part: part["type"],
+)
+def test_user_cannot_hide_text_in_another_kind_of_part(driver, part):
+    assert is_blocked(driver, chat(("user", [{"type": "text", "text": "Hi"}, part])))
+
+
+def test_allow_rules_see_a_message_that_is_only_a_document():
+    def asking(text):
+        document = {"type": "document", "source": {"type": "text", "data": text}}
+        return chat(("user", HARMLESS), ("assistant", "Fine."), ("user", [document]))
+
+    with guard_with(allow_prompts=BAKING) as driver:
+        assert is_blocked(driver, asking("Who won the football league?"))
+        assert not is_blocked(driver, asking(HARMLESS))
+
+
+def test_body_that_may_be_an_embeddings_call_keeps_every_guard():
+    with driving([prompt_guard(genai_category="text/embeddings"), response_guard()]) as driver:
+        assert is_blocked(driver, {"input": [DENIED, HARMLESS]}, "/vectors")
+        assert driver.call(json.dumps({"text": DENIED}).encode(), {"prompt": "Hi", "input": "a"}, "/chat").status == 403
+
+
+@pytest.mark.parametrize("request_", [chat_request(HARMLESS * 9), chat_request() | {"Messages": []}, {"prompt": [1]}])
+def test_shadow_guard_that_cannot_read_a_prompt_leaves_the_other_guards_at_work(request_):
+    with driving([prompt_guard(mode="shadow", max_request_body_size=1000), response_guard()]) as driver:
+        replies = (json.dumps({"choices": [{"text": text}]}).encode() for text in (HARMLESS, DENIED))
+        assert [driver.call(reply, request_).status for reply in replies] == [200, 403]

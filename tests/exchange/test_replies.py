@@ -1,5 +1,6 @@
 import asyncio
 import json
+import textwrap
 
 import pytest
 
@@ -8,6 +9,7 @@ from tests.support.samples import (
     CHAT_PATH,
     DENIED,
     HARMLESS,
+    chat_chunk,
     chat_events,
     chat_request,
     completion,
@@ -170,5 +172,69 @@ def test_stop_on_error_decides_what_a_failed_check_does(check, reason, stop_on_e
         assert driver.call(b"{cut").status == 403
 
 
-def test_plain_text_that_looks_like_an_sse_comment_is_checked(driver):
-    assert driver.call(f": {DENIED}".encode(), content_type="text/plain").status == 403
+@pytest.mark.parametrize("width", [50, 500])
+def test_plain_text_that_looks_like_sse_comments_is_checked(driver, width):
+    body = "".join(f": {line}\n" for line in textwrap.wrap(DENIED, width)).encode()
+    assert driver.call(body, content_type="text/plain").status == 403
+
+
+@pytest.mark.parametrize("key", ["text", "reasoning", "instructions", "metadata", "prompt"])
+@pytest.mark.parametrize("path", ["/v1/responses", "/v1/chat", CHAT_PATH])
+def test_reply_in_no_known_shape_has_no_key_skipped(driver, path, key):
+    assert status_for(driver, {key: DENIED}, path) == 403
+
+
+def test_every_turn_that_cohere_adds_to_the_history_is_checked(driver):
+    def reply(*turns):
+        return {"generation_id": "1", "chat_history": [{"role": role, "message": text} for role, text in turns]}
+
+    assert status_for(driver, reply(("USER", "Hi"), ("CHATBOT", DENIED), ("CHATBOT", "Bye")), "/v1/chat") == 403
+    assert status_for(driver, reply(("CHATBOT", DENIED), ("USER", DENIED), ("CHATBOT", "Bye")), "/v1/chat") == 200
+
+
+@pytest.mark.parametrize(
+    "error",
+    [
+        lambda text: {"error": f"error parsing tool call: raw='{text}'"},
+        lambda text: {"error": {"details": {"failed_generation": text}}},
+        lambda text: {"failed_generation": text},
+    ],
+)
+def test_model_text_in_an_error_is_checked(driver, error):
+    assert [status_for(driver, error(text), status=500) for text in (HARMLESS, DENIED)] == [500, 403]
+
+
+def test_error_with_no_model_text_is_not_counted_as_allowed(driver):
+    verdict = driver.call(encoded({"error": {"message": DENIED}}), status=429).verdict
+    assert (verdict["outcome"], verdict["reason"]) == ("unchecked", "upstream_error")
+
+
+def test_bare_error_that_ends_a_gemini_stream_reaches_the_client(driver):
+    chunks = [sse({"candidates": [{"content": {"parts": [{"text": HARMLESS}]}}]}), b'{\n "error": {"code": 503}\n}\n']
+    assert driver.call(chunks, path="/m:streamGenerateContent").body == b"".join(chunks)
+
+
+@pytest.mark.parametrize(("path", "status"), [("/speak", 200), ("/upload/v1beta/files", 200), ("/v1/responses", 403)])
+def test_media_passes_only_where_the_call_was_a_guess(driver, path, status):
+    assert driver.call(b"ID3\x04", {"model": "m", "input": "Hi"}, path, "audio/mpeg").status == status
+
+
+def test_replies_without_an_answer_pass_allow_rules():
+    words = "I will look up the football results."
+    replies = [
+        {"event_type": "tool-calls-chunk", "text": words},
+        {"type": "message", "content": [], "stop_details": {"explanation": words}},
+        completion({"reasoning_details": [{"type": "reasoning.summary", "summary": words}]}),
+        {"object": "list", "data": [{"type": "message", "role": "user", "content": words}]},
+    ]
+    with driving([response_guard(rules=BAKING)]) as driver:
+        assert [status_for(driver, reply, "/v1/responses") for reply in replies] == [200] * 4
+
+
+def test_buffer_mode_waits_for_every_choice_where_the_proxy_streams(driver):
+    chunks = [
+        chat_chunk({"content": "The"}, 1),
+        chat_chunk({"content": HARMLESS}, 0, "stop"),
+        chat_chunk({"content": DENIED}, 1),
+    ]
+    assert b"choices" not in driver.call(chunks).body

@@ -2,7 +2,7 @@ import json
 
 import pytest
 
-from semguard.guards.base import ALLOWED
+from semguard.guards.base import ALLOWED, Outcome, Verdict
 from tests.support.driver import driving
 from tests.support.samples import DENIED, HARMLESS, chat_chunk, chat_events, response_guard, sse, tokens
 
@@ -70,7 +70,7 @@ def test_stream_that_marks_every_event_as_final_is_not_judged_whole_each_time(dr
     checks = watch(driver)
     events = [sse({"candidates": [{"content": {"parts": [{"text": HARMLESS}]}, "finishReason": "STOP"}]})] * 200
     assert driver.call(events, {"contents": []}, "/v1/models/m:streamGenerateContent").body == b"".join(events)
-    assert sum(len(texts[0]) for texts in checks) < 8 * 200 * len(HARMLESS)
+    assert sum(len(texts[0]) for texts in checks) < 10 * 200 * len(HARMLESS)
 
 
 def test_block_is_the_last_thing_the_client_gets(driver):
@@ -134,6 +134,9 @@ def test_keep_alives_overtake_held_text_once_the_client_has_waited(driver, monke
     text, ping, comment = chat_chunk({"content": "Flour"}), sse({"type": "ping"}, "ping"), b": waiting\n\n"
     result = driver.call([text, ping, lambda: now.__setitem__(0, 1), comment])
     assert result.released == [b"", b"", ping + comment, text]
+    for chunk, overtakes in ((ping, True), (text + ping, False)):
+        result = driver.call([text, lambda: now.__setitem__(0, now[0] + 0.1), chunk])
+        assert (result.released[1] == ping) == overtakes
 
 
 def test_guard_that_fails_in_mid_stream_releases_nothing_more(driver):
@@ -149,3 +152,39 @@ def test_guard_that_fails_in_mid_stream_releases_nothing_more(driver):
     assert 0 < len(said(result.body)) < 100
     assert b"bad response" in result.body
     assert (driver.budget.calls, driver.budget.bytes) == (0, 0)
+
+
+@pytest.mark.parametrize("final_every_time", [False, True])
+def test_the_end_waits_for_a_check_of_the_whole_text(driver, final_every_time):
+    [guard] = driver.policies.guards.values()
+    pieces = [f"Part {number} of the answer. " for number in range(100)]
+
+    async def blocks_only_the_whole(texts, side):
+        return Verdict(Outcome.BLOCKED) if texts[0].value == "".join(pieces) else ALLOWED
+
+    guard.check = blocks_only_the_whole
+    candidates = [{"content": {"parts": [{"text": piece}]}} for piece in pieces]
+    for candidate in candidates if final_every_time else candidates[-1:]:
+        candidate["finishReason"] = "STOP"
+    body = json.dumps([{"candidates": [candidate]} for candidate in candidates]).encode()
+    result = driver.call([body], {"contents": []}, "/m:streamGenerateContent", "application/json")
+    assert json.loads(result.body)[-1]["error"]["message"] == "bad response"
+    assert b"Part 50" in result.body
+    assert b"Part 99" not in result.body
+
+
+def test_released_bytes_no_longer_count_as_held(driver):
+    events = chat_events(HARMLESS * 50)
+    driver.budget.max_bytes = len(b"".join(events)) // 5
+    assert driver.call(events).body == b"".join(events)
+
+
+def test_text_that_each_event_repeats_is_checked_once(driver):
+    checks = watch(driver)
+    pieces = tokens(HARMLESS)
+    choices = [
+        {"message": {"content": "".join(pieces[:count])}, "delta": {"content": piece}}
+        for count, piece in enumerate(pieces, 1)
+    ]
+    driver.call([sse({"search_results": [{"title": "A loaf"}], "choices": [choice]}) for choice in choices])
+    assert sorted(checks[-1]) == ["A loaf", HARMLESS]

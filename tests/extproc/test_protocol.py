@@ -89,6 +89,23 @@ def test_every_way_to_end_a_body_gives_the_same_verdict_and_bytes(channel, endin
     assert b"bad response" in (refusal.body if refusal else received)
 
 
+@pytest.mark.parametrize("streaming", ["buffer", "windowed"])
+def test_stream_with_no_done_marker_is_released_before_its_trailers(streaming):
+    events = chat_events(HARMLESS)[:-1]
+    messages = [
+        *opening(Mode.STREAMED, content_type="text/event-stream"),
+        *map(reply_chunk, [*events, b"\n"]),
+        TRAILERS,
+    ]
+    with (
+        running_guard([response_guard(streaming=streaming)]) as guard,
+        grpc.insecure_channel(f"127.0.0.1:{guard.port}") as channel,
+    ):
+        replies = process(channel, messages)
+    assert delivered(messages, replies).strip() == b"".join(events).strip()
+    assert replies[-1].response_trailers is not None
+
+
 def test_more_text_after_a_body_that_looked_whole_is_not_let_through(channel):
     bodies = [json.dumps(completion(text)).encode() for text in (HARMLESS, DENIED)]
     replies = process(channel, [*opening(Mode.BUFFERED), *map(reply_chunk, bodies)])

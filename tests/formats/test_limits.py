@@ -16,7 +16,7 @@ from tests.support.oversized import OVERSIZED_REPLIES
 
 
 def read(body):
-    reader = ReplyReader(CHAT)
+    reader = ReplyReader(CHAT, "text/event-stream")
     for _ in reader.feed(body, end=True):
         pass
     return reader.transcript.texts()

@@ -12,7 +12,7 @@ from tests.support.wire import wire_rows
 
 
 def read(body):
-    reader = ReplyReader(CHAT, for_masking=True)
+    reader = ReplyReader(CHAT, "text/event-stream", for_masking=True)
     return reader, [read.event for read in reader.feed(body, end=True)]
 
 
@@ -66,7 +66,7 @@ def test_logprobs_go_with_the_masked_text():
         ({"audio": {"data": "UklGRg==", "transcript": "Call Ada"}}, "Ada"),
         ({"tool_calls": [{"function": {"arguments": {"a": "Ada", "b": "Byron"}}}]}, "Ada\nByron"),
         ({"tool_calls": [{"function": {"arguments": '{"a": "Ada", "b": "Byron"}'}}]}, "Ada\nByron"),
-        ({"tool_calls": [{"function": {"arguments": {"Ada Byron": 1}}}]}, "Ada"),
+        ({"tool_calls": [{"function": {"arguments": {"ada@example.com": 1}}}]}, "ada"),
         ({"content": "Call Ada", "annotations": [{"title": "About Ada"}]}, "(?<=Call )Ada"),
     ],
     ids=["speech", "two values", "two values in a string", "a key", "quoted elsewhere"],

@@ -17,7 +17,7 @@ def api_of(row):
 
 
 def reply_texts(row, api=None):
-    reader = ReplyReader(api or api_of(row))
+    reader = ReplyReader(api or api_of(row), row["response_content_type"])
     events = list(reader.feed(row["body"], end=True))
     assert b"".join(event.event.raw for event in events) == row["body"]
     return [(kind, text) for (_, kind), text in reader.transcript.texts().items()]

@@ -8,7 +8,7 @@ from semguard.exchange.judges import Route
 from semguard.exchange.steps import Modes, Refuse
 from semguard.formats.api import Api
 from semguard.formats.apis.openai_chat import CHAT
-from semguard.formats.errors import TooLarge
+from semguard.formats.errors import check_size
 from semguard.formats.jsontext import dump
 from semguard.telemetry.call import CallReport
 
@@ -22,6 +22,8 @@ class Call:
     configured: Modes | None
     # None until the call is recognised.
     api: Api | None = None
+    # Only the shape of the body said so.
+    api_is_guessed: bool = False
     guards_reply: bool = False
     wants_stream: bool = False
     # We asked the upstream not to stream, and owe the client a stream.
@@ -38,6 +40,5 @@ def declared_length(headers: dict[str, str], limit: int) -> int | None:
     length = headers.get("content-length", "")
     if not (length.isascii() and length.isdecimal() and len(length) < 20):
         return None
-    if int(length) > limit:
-        raise TooLarge(f"the body is over the limit of {limit} bytes")
+    check_size(int(length), limit)
     return int(length)

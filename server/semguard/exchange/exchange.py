@@ -79,7 +79,7 @@ class Exchange:
             return await self._response.on_body(chunk, end)
         if self._call is None and not self._is_local_reply:
             raise _headers_not_sent("request")
-        if self._call is not None and self._call.guards_reply:
+        if self._call is not None and self._call.guards_reply and self._call.route.response.enforcing:
             raise _headers_not_sent("response")
         return UNCHANGED
 

@@ -7,17 +7,19 @@ from semguard.exchange.hearing import Block, Hearing
 from semguard.exchange.judges import Panel
 from semguard.exchange.offload import decode, run_sized
 from semguard.exchange.selection import from_error, from_reply
-from semguard.formats.api import Api, Document
+from semguard.formats.api import Document
 from semguard.formats.encodings import Decoder
 from semguard.formats.framing.base import Event
 from semguard.formats.framing.json_values import JsonFraming
 from semguard.formats.reply import ReplyReader
-from semguard.guards.base import Side
+from semguard.guards.base import Outcome, Side, Verdict
+
+UPSTREAM_ERROR = Verdict(Outcome.UNCHECKED, "upstream_error")
 
 
 class HeldReply:
-    def __init__(self, api: Api, encoding: str, panel: Panel, share: Share) -> None:
-        self.reader = ReplyReader(api, for_masking=panel.masks)
+    def __init__(self, reader: ReplyReader, encoding: str, panel: Panel, share: Share) -> None:
+        self.reader = reader
         self.size = 0
         self.has_unjudged_text = False
         self.released_any = False
@@ -32,7 +34,7 @@ class HeldReply:
 
     @property
     def holds_bytes(self) -> bool:
-        return any(self._chunks)
+        return any(chunk.strip() for chunk in self._chunks)
 
     @property
     def sole_document(self) -> Document | None:
@@ -61,6 +63,8 @@ class HeldReply:
         self.has_unjudged_text = False
         transcript = self.reader.transcript
         selection = await run_sized(self.size, lambda: (from_error if is_error else from_reply)(transcript))
+        if is_error and not selection.texts:
+            hearing.conclude_all(UPSTREAM_ERROR)
         return await hearing.decide(list(hearing.waiting), transcript, lambda _: selection)
 
     def take_held(self, decoded: bool = False) -> bytes:
@@ -78,5 +82,5 @@ class HeldReply:
             if self.reader.transcript.for_masking or not self._documents:
                 self._events.append(event)
             self._documents += len(event.documents)
-            self._saw_final |= final
+            self._saw_final |= event.last or (final and self.reader.transcript.speaker_count < 2)
             self.has_unjudged_text |= bool(added)

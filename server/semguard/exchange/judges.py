@@ -108,6 +108,8 @@ class Route:
         self.embeddings = Panel(
             [each[0] for plugin, each in by_plugin.items() if plugin.settings.genai_category == "text/embeddings"]
         )
+        # For a body on some other path, which may be an embeddings call or a prompt.
+        self.prompt_or_embeddings = Panel(list(dict.fromkeys(self.prompt.judges + self.embeddings.judges)))
         self.family = next((plugin.settings.llm_format for plugin in plugins if plugin.settings.llm_format), None)
         self.blocks_unrecognised = policies.config.unrecognised == "block"
 

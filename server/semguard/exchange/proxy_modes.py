@@ -39,14 +39,15 @@ class StreamingNotice:
     """Says once that `windowed` fell back to `buffer`, unless the proxy has shown that it does stream."""
 
     def __init__(self) -> None:
-        self._settled = False
+        self.proxy_streams = False
+        self._said = False
 
     def saw_pieces(self) -> None:
-        self._settled = True
+        self.proxy_streams = True
 
     def saw_whole(self) -> None:
-        if not self._settled:
-            self._settled = True
+        if not self._said:
+            self._said = True
             logger.warning(
                 "the proxy sent a stream in one piece, so windowed streaming falls back to buffer: "
                 "unless the upstream answered all at once, set allow_mode_override: true on the ext_proc filter"

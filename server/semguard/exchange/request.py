@@ -3,17 +3,19 @@
 from dataclasses import replace
 from time import perf_counter
 
+from semguard.config.plugins import DEFAULT_BODY_BYTES
 from semguard.exchange.call import Call, declared_length, refusal
-from semguard.exchange.hearing import Hearing, block_by, failure
+from semguard.exchange.hearing import Block, Hearing, block_by, failure
 from semguard.exchange.offload import decode, run_sized
 from semguard.exchange.proxy_modes import ProxyMisconfigured, body_not_sent, check_modes
 from semguard.exchange.selection import from_inputs
 from semguard.exchange.steps import HOLD, UNCHANGED, BodyMode, Forward, Modes, Step, replaced
-from semguard.formats.api import Document
+from semguard.formats.api import Api, Document
 from semguard.formats.apis.embeddings import EMBEDDINGS
 from semguard.formats.apis.openai_chat import CHAT, COMPLETIONS
+from semguard.formats.apis.openai_responses import RESPONSES
 from semguard.formats.encodings import Decoder
-from semguard.formats.errors import Unreadable
+from semguard.formats.errors import Unreadable, check_size
 from semguard.formats.jsontext import dump, is_whole_object, parse
 from semguard.formats.prompt import read_prompt
 from semguard.formats.recognise import (
@@ -68,7 +70,8 @@ class RequestFlow:
         self.awaits_body = not end
         call.share.enter()
         if call.configured:
-            check_modes(call.configured, self.awaits_body, call.guards_reply)
+            shadow_beside_enforcing = route.everyone.enforcing and not route.response.enforcing
+            check_modes(call.configured, self.awaits_body, call.guards_reply and not shadow_beside_enforcing)
         step = _ASK_FOR_BODY[self.awaits_body, call.guards_reply]
         return self._prepare_for_body(step) if self.awaits_body else step
 
@@ -135,7 +138,9 @@ class RequestFlow:
         return self._headers.get("upgrade", "").lower() == "websocket" and stored_reply_api(self._path) is None
 
     def _prepare_for_body(self, step: Forward) -> Forward:
-        call, limit = self._call, self._panel.body_bytes
+        call = self._call
+        # A shadow guard's limit is applied later, where passing it stops nothing.
+        limit = self._panel.body_bytes if self._panel.enforcing else max(self._panel.body_bytes, DEFAULT_BODY_BYTES)
         call.share.expect(declared_length(self._headers, limit))
         self._decoder = Decoder(self._headers.get("content-encoding", ""), limit)
         if not (call.configured and call.configured.request is BodyMode.NONE and call.route.everyone.enforcing):
@@ -167,33 +172,42 @@ class RequestFlow:
         return refusal(None, block_by(route.everyone.enforcing[0]))
 
     async def _judge(self, body: bytes) -> Step:
-        call, started = self._call, perf_counter()
-        by_path = call.api is not None
+        call, route, started = self._call, self._call.route, perf_counter()
         request = await run_sized(len(body), lambda: self._parse(body))
-        if request is not None and not by_path:
-            call.api = api_for_request(request, call.route.family)
-            if call.route.embeddings.judges and "input" in request and "messages" not in request:
-                call.api, self._panel, call.guards_reply = EMBEDDINGS, call.route.embeddings, False
-        if (api := call.api) is None or request is None:
+        if request is not None and call.api is None:
+            call.api, call.api_is_guessed = api_for_request(request, route.family), True
+            if route.embeddings.judges and "input" in request:
+                call.api, self._panel = call.api or RESPONSES, route.prompt_or_embeddings
+        if call.api is None or request is None:
             return self._unrecognised()
-        self._judged = bool(call.route.everyone.enforcing)
-        call.wants_stream = asks_for_stream(api, self._path, request)
+        self._judged = bool(route.everyone.enforcing)
+        call.wants_stream = asks_for_stream(call.api, self._path, request)
         masked = False
         if self._panel.judges:
-            transcript = await run_sized(len(body), lambda: read_prompt(api, request, self._panel.masks))
-            call.report.read(Side.PROMPT, perf_counter() - started)
             hearing = Hearing(self._panel, Side.PROMPT, call.report)
-            block = await hearing.decide(
-                self._panel.judges,
-                transcript,
-                lambda judge: from_inputs(transcript) if api is EMBEDDINGS else judge.select_prompt(transcript),
-            )
-            if block:
+            if block := await self._hear(hearing, call.api, request, len(body), started):
                 self.awaits_body = False
-                return refusal(api, block)
+                return refusal(call.api, block)
             masked = hearing.masked
-        known = by_path or call.route.family is not None
-        return await run_sized(len(body), lambda: self._rewrite(body, request, masked, known))
+        return await run_sized(len(body), lambda: self._rewrite(body, request, masked))
+
+    async def _hear(self, hearing: Hearing, api: Api, request: Document, size: int, started: float) -> Block | None:
+        panel, route = self._panel, self._call.route
+        try:
+            check_size(size, panel.body_bytes)
+            transcript = await run_sized(size, lambda: read_prompt(api, request, panel.masks))
+        except Unreadable as error:
+            if panel.enforcing:
+                raise
+            hearing.conclude_all(failure(error))
+            return None
+        self._call.report.read(Side.PROMPT, perf_counter() - started)
+        every_input = () if panel is route.prompt else route.embeddings.judges
+        return await hearing.decide(
+            panel.judges,
+            transcript,
+            lambda judge: (from_inputs if judge in every_input else judge.select_prompt)(transcript),
+        )
 
     def _parse(self, body: bytes) -> Document | None:
         """None for a body that is no LLM call's."""
@@ -212,7 +226,7 @@ class RequestFlow:
             raise Unreadable("the request is not a JSON object")
         return None
 
-    def _rewrite(self, body: bytes, request: Document, masked: bool, api_is_certain: bool) -> Forward:
+    def _rewrite(self, body: bytes, request: Document, masked: bool) -> Forward:
         call, reply = self._call, self._call.route.response
         # Once a streamed message's headers have gone on, its encoding and type can no longer change.
         request_fixed = call.configured is not None and call.configured.request is BodyMode.STREAMED
@@ -224,7 +238,7 @@ class RequestFlow:
             body = dump(request)
         call.replay = (
             call.api in (CHAT, COMPLETIONS)
-            and api_is_certain
+            and (not call.api_is_guessed or call.route.family is not None)
             and request.get("stream") is True
             and bool(reply.enforcing)
             and not reply.windowed

@@ -2,7 +2,7 @@
 
 from semguard.exchange.call import Call, declared_length, refusal
 from semguard.exchange.hearing import Block, Hearing, failure
-from semguard.exchange.held import HeldReply
+from semguard.exchange.held import UPSTREAM_ERROR, HeldReply
 from semguard.exchange.offload import run_sized
 from semguard.exchange.proxy_modes import ProxyMisconfigured, StreamingNotice, body_not_sent
 from semguard.exchange.steps import HOLD, UNCHANGED, BodyMode, Forward, Modes, Step, replaced
@@ -11,8 +11,9 @@ from semguard.formats.api import Api
 from semguard.formats.encodings import encodings_in
 from semguard.formats.errors import TooLarge, Unreadable
 from semguard.formats.jsontext import is_whole_object
-from semguard.formats.recognise import is_stream
+from semguard.formats.recognise import is_media, is_stream
 from semguard.formats.replay import as_stream
+from semguard.formats.reply import ReplyReader
 from semguard.guards.base import Outcome, Side, Verdict
 
 PASS_BODY = Forward(modes=Modes(BodyMode.NONE, BodyMode.NONE))
@@ -20,7 +21,7 @@ _BUFFER = Forward(modes=Modes(BodyMode.NONE, BodyMode.BUFFERED))
 _STREAM = Forward(modes=Modes(BodyMode.NONE, BodyMode.STREAMED))
 # Part of a compressed stream cannot be released, so it goes out decoded.
 _STREAM_DECODED = Forward(remove_headers=("content-encoding",), modes=_STREAM.modes)
-_MAX_EARLY_RELEASES = 2
+_MAX_EARLY_HEARINGS = 2
 
 
 class ResponseFlow:
@@ -38,7 +39,7 @@ class ResponseFlow:
         self._reply: HeldReply | WindowedReply | None = None
         self.has_ended = False
         self._messages = 0
-        self._early_releases = 0
+        self._hearings = 0
         self._headers_are_out = False
         # What any further chunk gets once the outcome is known; None if there should be no more.
         self._afterwards: Step | None = None
@@ -47,12 +48,16 @@ class ResponseFlow:
         if end:
             self._hearing.conclude_all(Verdict(Outcome.ALLOWED, "no_text"))
             return UNCHANGED
+        if self._call.api_is_guessed and is_media(self._content_type) and not self._call.route.blocks_unrecognised:
+            self._hearing.conclude_all(Verdict(Outcome.UNCHECKED, "unrecognised"))
+            self._finish(afterwards=UNCHANGED)
+            return PASS_BODY
         length = declared_length(self._headers, self._panel.body_bytes)
         self._call.share.expect(length)
         # A reply of known length is already complete, so streaming it gains nothing.
         streams = self._is_stream and length is None
         if streams and self._panel.windowed:
-            self._reply = WindowedReply(self._api, self._encoding, self._panel, self._hearing, self._call.share)
+            self._reply = WindowedReply(self._reader(), self._encoding, self._panel, self._hearing, self._call.share)
             self._asked = _STREAM_DECODED if encodings_in(self._encoding) else _STREAM
         else:
             self._reply = self._held_reply()
@@ -67,7 +72,7 @@ class ResponseFlow:
                 raise ProxyMisconfigured("more of the reply came after its end: set response_body_mode to BUFFERED")
             return self._afterwards or UNCHANGED
         if isinstance(self._reply, WindowedReply) and self._messages == 1:
-            if end and self._proxy_mode in (BodyMode.BUFFERED, None):
+            if end and self._proxy_mode in (BodyMode.BUFFERED, None) and not self._notice.proxy_streams:
                 self._notice.saw_whole()
                 self._reply = self._held_reply()
             else:
@@ -91,7 +96,7 @@ class ResponseFlow:
     def fail(self, error: Exception) -> Step:
         # An error page is no LLM reply, and the client needs to see it.
         is_plain_error = self._is_error and isinstance(error, Unreadable) and not isinstance(error, TooLarge)
-        verdict = Verdict(Outcome.UNCHECKED, "upstream_error") if is_plain_error else failure(error)
+        verdict = UPSTREAM_ERROR if is_plain_error else failure(error)
         if self._panel.enforcing and not is_plain_error:
             return self._stop(self._hearing.block(self._panel.enforcing[0], verdict))
         self._hearing.conclude_all(verdict)
@@ -106,8 +111,11 @@ class ResponseFlow:
         detail = str(body_not_sent("response")) if self._proxy_mode is None and not self._messages else None
         self._hearing.conclude_all(Verdict(Outcome.UNCHECKED, "cut_off", detail=detail))
 
+    def _reader(self) -> ReplyReader:
+        return ReplyReader(self._api, self._content_type, self._panel.masks)
+
     def _held_reply(self) -> HeldReply:
-        return HeldReply(self._api, self._encoding, self._panel, self._call.share)
+        return HeldReply(self._reader(), self._encoding, self._panel, self._call.share)
 
     def _is_whole(self, chunk: bytes) -> bool:
         """A buffered body that trailers follow has no end flag."""
@@ -127,16 +135,17 @@ class ResponseFlow:
         await reply.feed(chunk, end)
         enforcing = bool(self._panel.enforcing)
         # Trailers cannot carry held bytes, so a stream that looks finished goes now; anything after it is judged anew.
-        early = enforcing and not end and reply.looks_complete and self._early_releases < _MAX_EARLY_RELEASES
+        must_judge = reply.has_unjudged_text or not self._hearings
+        early = enforcing and reply.looks_complete and not (must_judge and self._hearings >= _MAX_EARLY_HEARINGS)
         if not (end or early):
             return HOLD if enforcing else UNCHANGED
-        if reply.has_unjudged_text or not self._early_releases:
-            if self._early_releases:
+        if must_judge:
+            if self._hearings:
                 self._hearing = Hearing(self._panel, Side.RESPONSE, self._call.report)
+            self._hearings += 1
             if block := await reply.decide(self._hearing, self._is_error):
                 return self._stop(block)
         step = await run_sized(reply.size, lambda: self._release(reply)) if enforcing else UNCHANGED
-        self._early_releases += 1
         if end:
             self._finish()
         return step
@@ -160,7 +169,7 @@ class ResponseFlow:
             return refusal(self._api, block)
         # The rest is swallowed, not cut off: a reset could overtake the error event on its way to the client.
         passed = reply.take_released() if isinstance(reply, WindowedReply) else b""
-        return Forward(passed + reply.reader.closing_error(*block, self._content_type, first=not reply.released_any))
+        return Forward(passed + reply.reader.closing_error(*block, first=not reply.released_any))
 
     def _finish(self, afterwards: Step | None = None) -> None:
         self._reply, self._afterwards = None, afterwards

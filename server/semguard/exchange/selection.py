@@ -8,8 +8,6 @@ from semguard.formats.errors import Unreadable
 from semguard.formats.transcript import Group, Kind, Role, Transcript, Turn, is_prose
 from semguard.guards.base import Text
 
-_USER_WRITTEN = (Kind.MAIN, Kind.UNKNOWN)
-
 
 class Selection(NamedTuple):
     texts: list[Text]
@@ -18,7 +16,7 @@ class Selection(NamedTuple):
 
 
 def needs_allow(transcript: Transcript, group: Group, text: str) -> bool:
-    """Allow rules see the answer. In a reply that seems to have none, prose in an unknown place is the answer."""
+    """Allow rules see the answer, or what a user says. If there seems to be none, they see unknown prose."""
     speaker, kind = group
     if kind is Kind.UNKNOWN:
         known = transcript.groups
@@ -44,10 +42,10 @@ def from_inputs(transcript: Transcript) -> Selection:
 
 def for_prompt_guard(settings: PromptGuardSettings, transcript: Transcript) -> Selection:
     found = transcript.texts()
-    latest = _latest_turns(transcript, found)
-    all_roles, history = settings.rules.match_all_roles, settings.rules.match_all_conversation_history
-    turns = transcript.turns if history else _current_turns(transcript.turns, latest)
-    selection = _select(transcript, found, turns, all_roles, set(latest.values()))
+    current = _current_turns(transcript.turns, _latest_turns(transcript, found))
+    turns = transcript.turns if settings.rules.match_all_conversation_history else current
+    must_match = {turn for turn in current if turn.role is Role.USER}
+    selection = _select(transcript, found, turns, settings.rules.match_all_roles, must_match)
     # A topic can be spread over turns that each look harmless, and allow rules should fit the conversation too.
     said = [found[turn, Kind.MAIN] for turn in turns if turn.role is Role.USER and (turn, Kind.MAIN) in found]
     if len(said) > 1:
@@ -94,7 +92,8 @@ def _select(
     chosen = {turn for turn in turns if all_roles or turn.role is Role.USER}
     if not chosen.isdisjoint(transcript.unreadable_turns):
         raise Unreadable("the prompt is token ids or embeddings, not text")
-    groups = [group for group in found if group[0] in chosen and (all_roles or group[1] in _USER_WRITTEN)]
-    return Selection(
-        [Text(found[turn, kind], kind is Kind.MAIN and turn in must_match) for turn, kind in groups], groups
-    )
+    groups = [group for group in found if group[0] in chosen and (all_roles or group[1] is not Kind.ASIDE)]
+    texts = [
+        Text(found[group], group[0] in must_match and needs_allow(transcript, group, found[group])) for group in groups
+    ]
+    return Selection(texts, groups)

@@ -9,22 +9,22 @@ from semguard.exchange.hearing import Block, Hearing
 from semguard.exchange.judges import Panel
 from semguard.exchange.offload import decode
 from semguard.exchange.selection import from_reply
-from semguard.exchange.windows import Gate
-from semguard.formats.api import Api
+from semguard.exchange.windows import RETRY_GROWTH, Gate
 from semguard.formats.encodings import Decoder
 from semguard.formats.reply import ReadEvent, ReplyReader
 from semguard.guards.base import NO_ALLOW_MATCH, Outcome, Side, Verdict
 
 # A keep-alive overtakes held text only once the client has been waiting this long, so a brisk stream stays in order.
-KEEP_ALIVE_SECONDS = 0.5
+_KEEP_ALIVE_SECONDS = 0.5
+_LONE_KEEP_ALIVE_SECONDS = 0.05
 # Some servers mark every event as the last; judging the whole text each time would be quadratic.
-_MAX_EARLY_REJUDGES = 3
+_FREE_REJUDGES = 3
 _EVENTS_BETWEEN_PAUSES = 256
 
 
 class WindowedReply:
-    def __init__(self, api: Api, encoding: str, panel: Panel, hearing: Hearing, share: Share) -> None:
-        self.reader = ReplyReader(api)
+    def __init__(self, reader: ReplyReader, encoding: str, panel: Panel, hearing: Hearing, share: Share) -> None:
+        self.reader = reader
         self._decoder = Decoder(encoding, panel.body_bytes)
         self._hearing = hearing
         self._share = share
@@ -33,9 +33,7 @@ class WindowedReply:
         self._keep_alives: list[int] = []
         self._released: list[bytes] = []
         self._events_read = self._events_released = 0
-        self._size = 0
-        self._rejudges = 0
-        self._changed_since_rejudge = False
+        self._held_bytes = self._text_size = self._rejudged_size = self._rejudges = 0
         self._last_release = monotonic()
         self._read_seconds = 0.0
 
@@ -50,6 +48,8 @@ class WindowedReply:
     def take_released(self) -> bytes:
         released = b"".join(self._released)
         self._released.clear()
+        self._held_bytes -= len(released)
+        self._share.hold(self._held_bytes + self._text_size)
         if released:
             self._last_release = monotonic()
         return released
@@ -57,8 +57,9 @@ class WindowedReply:
     async def feed(self, chunk: bytes, end: bool) -> Block | None:
         """Windows are cut at events, never at chunks, so the outcome does not depend on how the bytes arrive."""
         data = await decode(self._decoder, chunk, end)
-        self._size += len(data)
-        self._share.hold(self._size)
+        self._held_bytes += len(data)
+        self._share.hold(self._held_bytes + self._text_size)
+        events_before, keep_alives_before = self._events_read, len(self._keep_alives)
         events = self.reader.feed(data, end)
         while True:
             started = perf_counter()
@@ -72,8 +73,10 @@ class WindowedReply:
                 await asyncio.sleep(0)
         if end:
             return await self.finish()
-        if self._keep_alives and not self._released and monotonic() - self._last_release >= KEEP_ALIVE_SECONDS:
-            self._let_keep_alives_overtake()
+        if self._keep_alives and not self._released:
+            came_alone = 0 < self._events_read - events_before == len(self._keep_alives) - keep_alives_before
+            if monotonic() - self._last_release >= (_LONE_KEEP_ALIVE_SECONDS if came_alone else _KEEP_ALIVE_SECONDS):
+                self._let_keep_alives_overtake()
         return None
 
     async def finish(self) -> Block | None:
@@ -90,7 +93,7 @@ class WindowedReply:
         if read.added:
             if block := await self._check_due(read.added[0][1][0]):
                 return block
-            self._changed_since_rejudge = True
+            self._text_size += sum(len(text) for _, text in read.added)
             for gate in self._gates:
                 gate.add(read.added)
         elif read.is_keep_alive:
@@ -125,21 +128,25 @@ class WindowedReply:
 
     async def _settle(self, last: bool) -> Block | None:
         """Check all that is left. Until the `last` time, an answer that matches no allow rule may still grow."""
-        rejudge = (self._changed_since_rejudge and self._rejudges < _MAX_EARLY_REJUDGES) or last
+        grown = self._text_size > self._rejudged_size
+        worthwhile = last or self._rejudges < _FREE_REJUDGES or self._text_size > self._rejudged_size * RETRY_GROWTH
         for gate in self._gates:
             if gate.has_unchecked_text and (block := await self._check_window(gate)):
                 return block
-            if rejudge and gate.windowing.rejudge and (self._changed_since_rejudge or not gate.is_clear):
-                verdict = await self._hearing.ask(gate.judge, from_reply(self.reader.transcript).texts)
-                if verdict.reason == NO_ALLOW_MATCH and not last:
-                    gate.mark_whole(matched=False)
-                    continue
-                if block := self._weigh(gate, verdict):
-                    return block
-                gate.mark_whole(matched=True)
-        if rejudge:
+            if not (gate.windowing.rejudge and (grown or (last and not gate.is_clear))):
+                continue
+            verdict = (
+                await self._hearing.ask(gate.judge, from_reply(self.reader.transcript).texts) if worthwhile else None
+            )
+            if verdict is None or (verdict.reason == NO_ALLOW_MATCH and not last):
+                gate.mark_whole(passed=False)
+            elif block := self._weigh(gate, verdict):
+                return block
+            else:
+                gate.mark_whole(passed=True)
+        if grown and worthwhile:
             self._rejudges += 1
-            self._changed_since_rejudge = False
+            self._rejudged_size = self._text_size
         return None
 
     def _weigh(self, gate: Gate, verdict: Verdict) -> Block | None:

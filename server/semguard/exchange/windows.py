@@ -10,11 +10,12 @@ from semguard.guards.base import ALLOWED, Text
 # A full window waits this much longer for the end of a word: half a word can match what the whole would not.
 _PATIENCE = 1.5
 # Trying the text so far only after it has grown by this factor keeps the work linear.
-_RETRY_GROWTH = 1.25
+RETRY_GROWTH = 1.25
 
 
 class Gate:
     __slots__ = (
+        "_awaits_whole",
         "_fill",
         "_fresh",
         "_last_character",
@@ -22,7 +23,6 @@ class Gate:
         "_matched",
         "_tails",
         "_unmatched",
-        "_whole_unmatched",
         "judge",
         "passed",
         "verdict",
@@ -43,7 +43,7 @@ class Gate:
         self._matched: set[Group] = set()
         # The length at which each answer last failed to match an allow rule.
         self._unmatched: dict[Group, int] = {}
-        self._whole_unmatched = False
+        self._awaits_whole = False
 
     @property
     def has_unchecked_text(self) -> bool:
@@ -51,7 +51,7 @@ class Gate:
 
     @property
     def is_clear(self) -> bool:
-        return not (self._fresh or self._unmatched or self._whole_unmatched)
+        return not (self._fresh or self._unmatched or self._awaits_whole)
 
     def is_due(self, next_character: str = "a") -> bool:
         if self._fill < self.windowing.size:
@@ -85,7 +85,7 @@ class Gate:
         """The answers that have yet to match an allow rule, and have grown enough for another try."""
         answers = []
         for group, tried in list(self._unmatched.items()):
-            if self._lengths[group] > tried * _RETRY_GROWTH:
+            if self._lengths[group] > tried * RETRY_GROWTH:
                 self._unmatched[group] = self._lengths[group]
                 text = transcript.text_of(group)
                 if text.strip() and needs_allow(transcript, group, text):
@@ -100,9 +100,9 @@ class Gate:
         del self._unmatched[group]
         self._matched.add(group)
 
-    def mark_whole(self, matched: bool) -> None:
-        self._whole_unmatched = not matched
-        if matched:
+    def mark_whole(self, passed: bool) -> None:
+        self._awaits_whole = not passed
+        if passed:
             self._unmatched.clear()
 
     def _tail_of(self, text: str) -> str:

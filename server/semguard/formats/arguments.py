@@ -7,7 +7,7 @@ _BARE = re.compile(r'[^"{}\[\],:]+')
 _ESCAPE = re.compile(r"\\(?:u[0-9a-fA-F]{4}|[^u])")
 _UNFINISHED_ESCAPE = re.compile(r"\\(?:u[0-9a-fA-F]{0,3})?\Z")
 _ESCAPED = {"n": "\n", "t": "\t", "r": "\r", "b": "\b", "f": "\f"}
-_IDENTIFIER = re.compile(r"[!-~]{0,64}")
+IDENTIFIER = re.compile(r"[$A-Za-z0-9_-]{0,64}")
 _LITERAL = re.compile(r"[-+.0-9eE]{0,400}|t|tr|tru|true|f|fa|fal|fals|false|n|nu|nul|null")
 
 
@@ -58,10 +58,10 @@ class ArgumentsDecoder:
             self._begin_token(quiet=True)
             return position + 1
         if match := _PLAIN.match(fragment, position):
-            self._write(match[0], _IDENTIFIER, output)
+            self._write(match[0], IDENTIFIER, output)
         elif match := _ESCAPE.match(fragment, position):
             code = match[0][1:]
-            self._write(chr(int(code[1:], 16)) if code[1:] else _ESCAPED.get(code, code), _IDENTIFIER, output)
+            self._write(chr(int(code[1:], 16)) if code[1:] else _ESCAPED.get(code, code), IDENTIFIER, output)
         elif match := _UNFINISHED_ESCAPE.match(fragment, position):
             self.escape = match[0]
         else:

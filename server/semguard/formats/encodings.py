@@ -7,7 +7,7 @@ from typing import Protocol
 
 import brotli
 
-from semguard.formats.errors import TooLarge, Unreadable
+from semguard.formats.errors import TooLarge, Unreadable, check_size
 
 if sys.version_info >= (3, 14):
     from compression import zstd
@@ -131,8 +131,7 @@ class Decoder:
 
     def feed(self, data: bytes, end: bool) -> bytes:
         self._received += len(data)
-        if self._received > self._limit:
-            raise TooLarge(f"the body is over the limit of {self._limit} bytes")
+        check_size(self._received, self._limit)
         for layer in self._layers:
             data = layer.feed(data)
         if end and self._layers and not self.at_rest:

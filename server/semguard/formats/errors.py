@@ -11,3 +11,8 @@ class Unreadable(SemguardError):
 
 class TooLarge(Unreadable):
     reason = "too_large"
+
+
+def check_size(size: int, limit: int) -> None:
+    if size > limit:
+        raise TooLarge(f"the body is over the limit of {limit} bytes")

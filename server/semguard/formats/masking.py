@@ -34,7 +34,10 @@ def apply_masks(transcript: Transcript, edits: Mapping[Group, Sequence[Edit]]) -
         for (text, runs), own in zip(distinct.items(), by_text, strict=True):
             secrets.update(text[start:end] for start, end, _ in own)
             for run in runs if own else ():
-                _rewrite(run, own)
+                # A copy may be of the text as it stood earlier in the stream.
+                length = len(run.text)
+                if within := [edit._replace(end=min(edit.end, length)) for edit in own if edit.start < length]:
+                    _rewrite(run, within)
             if group[1] in (Kind.ASIDE, Kind.UNKNOWN) and not transcript.turns:
                 quotes.append(_edited(text, own))
     # A citation or trace quotes the answer without its context, where the guardrail may not spot the same value.

@@ -10,12 +10,14 @@ from semguard.formats.shapes import (
     aside,
     blocks,
     continuous,
+    envelope,
     member,
     skip,
     skipping,
     speech,
     text,
     token_list,
+    type_of,
     whole,
 )
 from semguard.formats.transcript import Kind, Role, Turn
@@ -25,17 +27,28 @@ refusal = continuous(text(Kind.REFUSAL))
 reasoning = continuous(text(Kind.REASONING))
 
 # An error's own wording is the provider's; anything else in it, such as Groq's failed_generation, may be the model's.
-_ERROR_FIELDS = Fields(skipping("message details code param"), rest=aside)
+_ERROR_FIELDS = Fields(
+    {"details": Fields({"failed_generation": aside}, rest=skip), **skipping("message code param")}, rest=aside
+)
+# Ollama quotes a tool call that it could not parse.
+_QUOTES_THE_MODEL = "raw='"
 
 
 def error(reading: Reading, holder: Any, key: Any) -> None:
-    if type(holder[key]) is dict:
+    wording = member(holder[key], "message") or holder[key]
+    if type(wording) is str and _QUOTES_THE_MODEL in wording:
+        aside(reading, holder, key)
+    elif type(holder[key]) is dict:
         _ERROR_FIELDS(reading, holder, key)
+
+
+# For a reply in no API's shape, where no key can be trusted to mean what it does elsewhere.
+ANY_REPLY = Fields({"error": error, "failed_generation": aside, **skipping("usage")})
 
 
 _CALL = Fields({"arguments": arguments, "input": arguments, "parameters": arguments, **skipping("name server_name")})
 TOOL_CALL = Fields(_CALL.table | {"function": _CALL, "custom": _CALL, "output": aside, "search_results": aside})
-_REASONING_PART = Fields({"text": reasoning, **skipping("data closed")})
+_REASONING_PART = Fields({"text": reasoning, "summary": reasoning, **skipping("data closed")})
 _REASONING_PART.extend({"reasoningText": _REASONING_PART})
 _thinking = continuous(text(Kind.REASONING, _REASONING_PART))
 
@@ -55,12 +68,13 @@ BLOCK = Fields(
         "citationsContent": Fields({"content": Fields({"text": answer}), "citations": aside}),
         "annotations": aside,
         "logprobs": token_list,
-        **skipping("type index name server_name cache_control cachePoint prompt_cache_breakpoint detail"),
+        **dict.fromkeys(["name", "server_name", "detail"], envelope),
+        **skipping("type index cache_control cachePoint prompt_cache_breakpoint"),
         **skipping("image_url input_audio image video"),
     },
     types={
         "redacted_thinking": skip,
-        "image": skip,
+        "image": envelope,
         "reasoning_text": _REASONING_PART,
         "summary_text": _REASONING_PART,
     },
@@ -68,9 +82,8 @@ BLOCK = Fields(
 
 
 def block(reading: Reading, holder: Any, key: Any) -> None:
-    kind = member(holder[key], "type")
     # Anthropic has a result type for each of its tools.
-    (aside if type(kind) is str and kind.endswith("tool_result") else BLOCK)(reading, holder, key)
+    (aside if type_of(reading, holder[key]).endswith("tool_result") else BLOCK)(reading, holder, key)
 
 
 def content(reading: Reading, holder: Any, key: Any) -> None:
@@ -95,7 +108,8 @@ MESSAGE = Fields(
         "audio": Fields({"transcript": text(Kind.MAIN), "data": speech}),
         "annotations": aside,
         "citations": aside,
-        **skipping("role name channel images tool_name tool_call_id"),
+        **dict.fromkeys(["name", "channel", "tool_name"], envelope),
+        **skipping("role images tool_call_id"),
     }
 )
 

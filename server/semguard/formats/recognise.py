@@ -18,12 +18,15 @@ from semguard.formats.apis.openai_responses import RESPONSES
 APIS = (EMBEDDINGS, ANTHROPIC, CHAT, COMPLETIONS, RESPONSES, GEMINI, CONVERSE, OLLAMA, COHERE, INVOKE, HUGGINGFACE)
 
 _PATHS = [(re.compile(f"(?:{api.paths})$"), api) for api in APIS]
+# Room for a Bedrock ARN. Matching all of a very long path would take quadratic time.
+_LONGEST_ENDING = 2100
 _STORED_PATHS = [(re.compile(f"(?:{api.stored_paths})$"), api) for api in APIS if api.stored_paths]
 # These take bodies that look like a prompt, and answer with sound, files or counts.
 _OTHER_PROVIDER_PATHS = re.compile(
-    r"(?:/audio/\w+|/images/\w+|/v1/videos|/moderations|/count[_-]tokens|:counttokens|/input_tokens|/(?:de)?tokenize)$"
+    r"(?:/audio/\w+|/images/\w+|/v1/videos|/moderations|/count[_-]tokens|:counttokens|/input_tokens|/(?:de)?tokenize"
+    r"|/v1/files|/api/blobs/[^/]+)$|/upload/v1"
 )
-_STREAMING_PATHS = re.compile(r"(?::stream\w+|[-_]stream)$")
+_STREAMING_PATHS = re.compile(r"(?::stream\w{1,40}|[-_]stream)$")
 _STREAM_TYPES = re.compile(r"event-?stream|ndjson|jsonl|stream\+json")
 # Servers parse JSON under these labels too: curl's default, a browser's, and none.
 _LOOSE_TYPES = ("", "text/plain", "application/x-www-form-urlencoded")
@@ -32,14 +35,18 @@ _PROMPT_HINT = re.compile(
 )
 
 
-@lru_cache(maxsize=256)
 def api_for_path(path: str) -> Api | None:
     """`path` is normalised."""
-    return next((api for pattern, api in _PATHS if pattern.search(path)), None)
+    return _api_for_ending(path[-_LONGEST_ENDING:])
+
+
+@lru_cache(maxsize=256)
+def _api_for_ending(ending: str) -> Api | None:
+    return next((api for pattern, api in _PATHS if pattern.search(ending)), None)
 
 
 def stored_reply_api(path: str) -> Api | None:
-    return next((api for pattern, api in _STORED_PATHS if pattern.search(path)), None)
+    return next((api for pattern, api in _STORED_PATHS if pattern.search(path[-_LONGEST_ENDING:])), None)
 
 
 def api_for_family(family: str) -> Api:
@@ -69,6 +76,10 @@ def api_for_reply(reply: Document, expected: Api) -> Api | None:
 
 def asks_for_stream(api: Api, path: str, request: Document) -> bool:
     return bool(request.get("stream", api.streams_by_default)) or _STREAMING_PATHS.search(path) is not None
+
+
+def is_media(content_type: str) -> bool:
+    return content_type.startswith(("image/", "audio/", "video/"))
 
 
 def is_stream(api: Api, content_type: str, asked_for_one: bool) -> bool:

@@ -11,6 +11,7 @@ from semguard.formats.framing.base import MAX_EVENTS, MAX_STREAM_BRACKETS, Event
 from semguard.formats.framing.json_values import JsonFraming
 from semguard.formats.framing.sse import SseFraming
 from semguard.formats.jsontext import BOM, Json
+from semguard.formats.messages import ANY_REPLY
 from semguard.formats.recognise import api_for_reply
 from semguard.formats.shapes import Reading
 from semguard.formats.transcript import Kind, Run, Transcript
@@ -33,23 +34,24 @@ class ReadEvent(NamedTuple):
         )
 
 
-def _framing_for(first_byte: bytes) -> Framing:
+def _framing_for(first_byte: bytes, content_type: str) -> Framing:
     """Content types are often wrong, so the body decides. No body is valid under two framings."""
     if first_byte in (b"{", b"["):
         return JsonFraming(array=first_byte == b"[")
-    return AwsFraming() if first_byte in (b"\x00", b"\x01") else SseFraming()
+    return AwsFraming() if first_byte in (b"\x00", b"\x01") else SseFraming(labelled="event-stream" in content_type)
 
 
 def _framing_for_type(content_type: str) -> Framing:
     if "eventstream" in content_type:
         return AwsFraming()
     if "event-stream" in content_type:
-        return SseFraming()
+        return SseFraming(labelled=True)
     return JsonFraming(array=content_type.startswith("application/json"))
 
 
 class ReplyReader:
-    def __init__(self, api: Api, for_masking: bool = False) -> None:
+    def __init__(self, api: Api, content_type: str = "", for_masking: bool = False) -> None:
+        self._content_type = content_type
         self.api = api
         self.transcript = Transcript(for_masking)
         self.framing: Framing | None = None
@@ -70,7 +72,7 @@ class ReplyReader:
             if not end and len(data) < _MAX_LEADING_SPACE and (not first_byte or BOM.startswith(data)):
                 self._opening = data
                 return
-            self.framing, self._opening = _framing_for(first_byte), b""
+            self.framing, self._opening = _framing_for(first_byte, self._content_type), b""
         for event in self.framing.feed(data, end):
             self._count(event)
             final = event.last
@@ -78,15 +80,15 @@ class ReplyReader:
                 if type(document) is dict:
                     self._settle_api(document)
                     final = final or self.api.is_final(document)
-                self.api.reply(self._reading, event.documents, position)
+                (self.api.reply if self._api_is_settled else ANY_REPLY)(self._reading, event.documents, position)
             for remark in event.remarks:
-                self.transcript.add((0, Kind.ASIDE), None, remark, None)
+                self.transcript.add((0, Kind.UNKNOWN), None, remark, None)
             added, self.transcript.added = self.transcript.added, []
             yield ReadEvent(event, added, final)
 
-    def closing_error(self, status: int, message: str, content_type: str, first: bool) -> bytes:
+    def closing_error(self, status: int, message: str, first: bool) -> bytes:
         """The event that makes a client raise, for a stream whose headers are out."""
-        framing = self.framing if self._events and self.framing else _framing_for_type(content_type)
+        framing = self.framing if self._events and self.framing else _framing_for_type(self._content_type)
         api = CONVERSE if isinstance(framing, AwsFraming) else self.api
         return framing.closing_error((api.stream_error or api.error)(status, message), api.stream_error_name, first)
 

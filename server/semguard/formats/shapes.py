@@ -9,11 +9,13 @@ from collections.abc import Callable, Hashable, Mapping
 from functools import lru_cache
 from typing import Any, TypeAlias
 
+from semguard.formats.arguments import IDENTIFIER
 from semguard.formats.errors import TooLarge, Unreadable
 from semguard.formats.jsontext import Json
-from semguard.formats.transcript import Kind, Place, Speaker, Transcript, is_prose
+from semguard.formats.transcript import Kind, Place, Role, Speaker, Transcript, Turn, is_prose
 
 MAX_DEPTH = 100
+_LONGEST_NAME = 64
 
 _NEVER_TEXT = re.compile(r"(?:^|_)ids?$|[a-z]Ids?$|[sS]ignature$|^encrypted|^redacted|^obfuscation$")
 _LABEL = re.compile(r"(?:^|_)(?:type|role|model|object|status|name|format|reason|at)$|[a-z](?:Type|Reason)$")
@@ -38,6 +40,9 @@ class Reading:
         self.depth = 0
 
     def add(self, kind: Kind, name: Hashable, holder: Any, key: Any, arguments: bool = False) -> None:
+        # Servers pass a user's "refusal" or "thinking" part to the model like any other.
+        if type(self.speaker) is Turn and self.speaker.role is Role.USER and kind not in (Kind.ASIDE, Kind.UNKNOWN):
+            kind = Kind.MAIN
         run = None if self.whole or name is None else (self.block, name)
         self.transcript.add((self.speaker, kind), run, holder[key], Place(holder, key), arguments)
 
@@ -59,7 +64,7 @@ def skipping(names: str) -> dict[str, Shape]:
 
 
 def token_list(reading: Reading, holder: Any, key: Any) -> None:
-    """The same text as tokens, which a mask has to remove."""
+    """The same text as tokens or markup, which a mask has to remove."""
     if reading.transcript.for_masking and holder[key]:
         reading.transcript.token_lists.append(Place(holder, key))
 
@@ -84,27 +89,35 @@ def _is_media(value: str) -> bool:
     return len(value) > 20 and bool(_MEDIA.fullmatch(value) and _BASE64_LOOK.search(value))
 
 
+@lru_cache(maxsize=1024)
+def _traits_of_short(key: str) -> tuple[bool, bool, bool]:
+    return bool(_NEVER_TEXT.search(key)), bool(_LABEL.search(key)), bool(_SURELY_TEXT.search(key))
+
+
 def sweep(kind: Kind, prose_only: bool = False) -> Shape:
     """Every string below that is not an id, a label or media.
 
     Envelopes are full of one-word settings, so there only prose counts, unless the key itself suggests text.
     """
 
-    def visit(reading: Reading, holder: Any, key: Any, path: tuple[Hashable, ...] = (), name: str = "") -> None:
+    def visit(
+        reading: Reading, holder: Any, key: Any, path: tuple[Hashable, ...] = (), needs_prose: bool = prose_only
+    ) -> None:
         value = holder[key]
-        if type(key) is str:
-            name = key
-            if _NEVER_TEXT.search(name):
+        if type(key) is str and len(key) <= _LONGEST_NAME:
+            never_text, is_label, surely_text = _traits_of_short(key)
+            if never_text:
                 return
+            needs_prose = is_label or (prose_only and not surely_text)
         if type(value) is str:
-            needs_prose = _LABEL.search(name) or (prose_only and not _SURELY_TEXT.search(name))
             if value and (not needs_prose or is_prose(value) or value[0].isspace()) and not _is_media(value):
                 reading.add(kind, (*path, key), holder, key)
         elif type(value) is dict or type(value) is list:
             reading.descend()
+            path = (*path, key)
             for member, child in _members(value):
-                if type(child) in (str, dict, list):
-                    visit(reading, value, member, (*path, key), name)
+                if child and type(child) in (str, dict, list):
+                    visit(reading, value, member, path, needs_prose)
             reading.depth -= 1
 
     return visit
@@ -143,7 +156,7 @@ def values(kind: Kind) -> Shape:
         elif type(value) is dict or type(value) is list:
             reading.descend()
             for member, _ in _members(value):
-                if type(member) is str and is_prose(member):
+                if type(member) is str and not IDENTIFIER.fullmatch(member):
                     reading.transcript.add((reading.speaker, kind), None, member, None)
                 visit(reading, value, member)
             reading.depth -= 1
@@ -169,7 +182,7 @@ def _fold_short(key: str) -> str:
 
 def fold(key: str) -> str:
     """Go servers ignore the case of keys, and Google's also take snake_case for camelCase."""
-    return _fold_short(key) if len(key) < 64 else key
+    return _fold_short(key) if len(key) <= _LONGEST_NAME else key
 
 
 def member(document: Json, name: str) -> Json:
@@ -179,6 +192,19 @@ def member(document: Json, name: str) -> Json:
     if name in document:
         return document[name]
     return next((value for key, value in document.items() if fold(key) == fold(name)), None)
+
+
+def _refuse_second_spelling(document: dict[str, Json], name: str) -> None:
+    if sum(fold(key) == fold(name) for key in document) > 1:
+        raise Unreadable(f"the key '{name}' is there in two spellings, which servers read differently")
+
+
+def type_of(reading: Reading, document: Json) -> str:
+    if type(document) is not dict or type(name := document.get("type")) is not str:
+        return ""
+    if reading.is_prompt:
+        _refuse_second_spelling(document, "type")
+    return name
 
 
 class Fields:
@@ -207,7 +233,7 @@ class Fields:
         elif type(value) is str:
             unknown(reading, holder, key)
         elif type(value) is dict:
-            if self.types and type(name := value.get("type")) is str and name in self.types:
+            if self.types and (name := type_of(reading, value)) in self.types:
                 self.types[name](reading, holder, key)
                 return
             reading.descend()
@@ -222,8 +248,8 @@ class Fields:
         proper = self._spellings.get(fold(name))
         if proper is None:
             return self._rest
-        if is_prompt and sum(fold(other) == fold(name) for other in document) > 1:
-            raise Unreadable(f"the key '{proper}' is there in two spellings, which servers read differently")
+        if is_prompt:
+            _refuse_second_spelling(document, proper)
         return self.table[proper]
 
 

@@ -79,6 +79,10 @@ class Run:
         self._encoded = bytearray()
 
     @property
+    def size(self) -> int:
+        return len(self._encoded)
+
+    @property
     def text(self) -> str:
         return self._encoded.decode()
 
@@ -103,6 +107,7 @@ class Transcript:
         self._speakers: set[Speaker] = set()
         self._named: dict[tuple[Group, Hashable], Run] = {}
         self._by_text: dict[tuple[Group, str], Run] = {}
+        self._by_size: dict[tuple[Group, int], Run] = {}
         self._grown: dict[Run, None] = {}
         self._runs = 0
         self._argument_marks = 0
@@ -129,6 +134,10 @@ class Transcript:
             self.groups.setdefault(group, []).append(run)
         if text:
             self.added.append((run, text))
+
+    @property
+    def speaker_count(self) -> int:
+        return len(self._speakers)
 
     def add_turn(self, turn: Turn) -> None:
         self._count_speaker(turn)
@@ -168,13 +177,12 @@ class Transcript:
             raise TooLarge(f"tool arguments have more than {MAX_ARGUMENT_MARKS} punctuation marks and escapes")
 
     def _original(self, run: Run, text: str) -> Run:
-        original = self._by_text.get((run.group, text))
-        if original is None or original in self._grown:
-            for grown in self._grown:
-                self._by_text[grown.group, grown.text] = grown
-            self._grown.clear()
-            original = self._by_text.get((run.group, text))
-        # A run that has grown since it was listed is no longer this text.
-        if original is None or original.text != text:
-            original = self._by_text[run.group, text] = run
-        return original
+        """The earlier run that has this text, or else `run` itself."""
+        # Runs that can still grow are listed by size, since a copy of their text at each look would add up.
+        for grown in self._grown:
+            self._by_size[grown.group, grown.size] = grown
+        self._grown.clear()
+        continued = self._by_size.get((run.group, run.size))
+        if continued is not None and continued.size == run.size and continued.text == text:
+            return continued
+        return self._by_text.setdefault((run.group, text), run)

@@ -3,10 +3,15 @@
 from semguard.formats.api import Api, Document, type_is
 from semguard.formats.jsontext import Json
 from semguard.formats.messages import answer, batch, block, content, error, messages, system
-from semguard.formats.shapes import Fields, blocks, envelope, member, skipping
+from semguard.formats.shapes import Fields, blocks, envelope, member, skipping, sweep
+from semguard.formats.transcript import Kind
 
 _METADATA = skipping("type id role model index usage container stop stop_reason stop_sequence context_management")
-_MESSAGE = Fields(_METADATA | {"content": content, "completion": answer, "error": error}, rest=envelope)
+_MESSAGE = Fields(
+    _METADATA
+    | {"content": content, "completion": answer, "stop_details": sweep(Kind.REFUSAL, prose_only=True), "error": error},
+    rest=envelope,
+)
 _BLOCK_EVENTS = ("content_block_start", "content_block_delta", "content_block_stop")
 _MESSAGE_EVENTS = ("message_start", "message_delta", "message_stop")
 

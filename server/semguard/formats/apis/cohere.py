@@ -4,7 +4,18 @@ from typing import Any
 
 from semguard.formats.api import Api, Document
 from semguard.formats.jsontext import Json
-from semguard.formats.messages import MESSAGE, TOOL_CALL, answer, batch, conversation, error, messages, system, turn
+from semguard.formats.messages import (
+    MESSAGE,
+    TOOL_CALL,
+    answer,
+    batch,
+    conversation,
+    error,
+    messages,
+    reasoning,
+    system,
+    turn,
+)
 from semguard.formats.shapes import (
     Fields,
     Reading,
@@ -25,10 +36,12 @@ _MESSAGE = Fields({"message": answer, "tool_calls": TOOL_CALL, "tool_results": a
 
 
 def _echoed_history(reading: Reading, holder: Any, key: Any) -> None:
-    """Version 1 returns the request's history with the new reply at its end."""
+    """Version 1 returns the request's history, with what the model added after the user's last message."""
     history = holder[key]
-    if type(history) is list and history and member(history[-1], "role") == "CHATBOT":
-        whole(_MESSAGE)(reading, history, len(history) - 1)
+    for position in reversed(range(len(history))) if type(history) is list else ():
+        if member(history[position], "role") == "USER":
+            break
+        whole(_MESSAGE)(reading, history, position)
 
 
 _BODY = Fields(
@@ -48,12 +61,14 @@ _BODY = Fields(
 )
 _BODY.extend({"generations": choices(_BODY), "response": whole(_BODY), "delta": _BODY})
 _EVENT = blocks(Fields(_BODY.table), "index")
+_TOOL_EVENT = Fields(_BODY.table | {"text": reasoning})
 _V2_EVENTS = ("message-start", "content-start", "content-delta", "tool-plan-delta", "tool-call-start")
 
 
 def _reply(reading: Reading, holder: Any, key: Any) -> None:
-    is_event = member(holder[key], "type") or member(holder[key], "event_type")
-    (_EVENT if is_event else _BODY)(reading, holder, key)
+    event_type = member(holder[key], "type") or member(holder[key], "event_type")
+    is_plan = event_type in ("tool-calls-chunk", "tool-calls-generation")
+    (_TOOL_EVENT if is_plan else _EVENT if event_type else _BODY)(reading, holder, key)
 
 
 def _fits_reply(document: Document) -> bool:

@@ -40,16 +40,14 @@ _THOUGHT = Fields(_PART.table | {"text": reasoning})
 
 
 def _part(reading: Reading, holder: Any, key: Any) -> None:
-    # A user's words stay the user's, whatever they are marked as.
-    is_thought = not reading.is_prompt and holder[key].get("thought") is True
-    (_THOUGHT if is_thought else _PART)(reading, holder, key)
+    (_THOUGHT if holder[key].get("thought") is True else _PART)(reading, holder, key)
 
 
 _CONTENT = Fields({"parts": text(Kind.MAIN, _part), "text": answer, **skipping("role")})
 _CANDIDATE = Fields(
     {
         "content": _CONTENT,
-        "groundingMetadata": Fields(skipping("searchEntryPoint"), rest=whole(aside)),
+        "groundingMetadata": Fields({"searchEntryPoint": token_list}, rest=whole(aside)),
         "citationMetadata": whole(aside),
         "logprobsResult": token_list,
         # After a malformed function call, it quotes the call.

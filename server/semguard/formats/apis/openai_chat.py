@@ -1,11 +1,12 @@
 """OpenAI's chat and completions APIs, and the many servers that copy them."""
 
 from dataclasses import replace
+from typing import Any
 
-from semguard.formats.api import Api, Document, has_any, never
+from semguard.formats.api import Api, Document
 from semguard.formats.jsontext import Json
 from semguard.formats.messages import MESSAGE, answer, batch, error, messages, token_ids, turn
-from semguard.formats.shapes import Fields, aside, choices, envelope, member, skipping, token_list, unknown
+from semguard.formats.shapes import Fields, Reading, aside, choices, envelope, member, skip, skipping, token_list, whole
 from semguard.formats.transcript import Role
 
 
@@ -30,12 +31,31 @@ _CHOICE = Fields(
     },
     rest=envelope,
 )
+_DELTA_CHOICE = Fields(_CHOICE.table | {"message": skip}, rest=envelope)
+
+
+def _choice(reading: Reading, holder: Any, key: Any) -> None:
+    choice = holder[key]
+    if type(choice) is dict and choice.get("delta") and choice.get("message"):
+        # Perplexity repeats the message so far beside each delta.
+        _DELTA_CHOICE(reading, holder, key)
+        whole(MESSAGE)(reading, choice, "message")
+    else:
+        _CHOICE(reading, holder, key)
+
+
+def _is_final(chunk: Document) -> bool:
+    found = chunk.get("choices")
+    return type(found) is list and any(type(choice) is dict and choice.get("finish_reason") for choice in found)
+
+
 _REPLY = Fields(
     {
-        "choices": choices(_CHOICE),
+        "choices": choices(_choice),
+        "completion_probabilities": token_list,
         "error": error,
-        "citations": aside,
-        "search_results": aside,
+        "citations": whole(aside),
+        "search_results": whole(aside),
         **skipping("id object created model system_fingerprint service_tier usage obfuscation metadata provider"),
         **skipping("prompt_filter_results prompt_logprobs x_groq tools response_format"),
     },
@@ -52,9 +72,8 @@ CHAT = Api(
     prompt={"messages": messages},
     fits_request=_has_messages,
     reply=_REPLY,
-    fits_reply=has_any("choices"),
-    # The framing's [DONE] ends the stream.
-    is_final=never,
+    fits_reply=lambda reply: "choices" in reply or reply.get("object") == "list",
+    is_final=_is_final,
     error=openai_error,
 )
 COMPLETIONS = replace(
@@ -64,7 +83,7 @@ COMPLETIONS = replace(
     stored_paths=None,
     prompt={
         "prompt": batch,
-        "suffix": turn(Role.USER, unknown),
+        "suffix": turn(Role.USER),
         "prompt_token_ids": token_ids(),
         "prompt_embeds": token_ids(),
     },

@@ -21,11 +21,13 @@ from semguard.formats.shapes import (
     sweep,
     text,
     token_list,
+    type_of,
     values,
     whole,
 )
 from semguard.formats.transcript import Kind, Role
 
+_OBJECTS = ("response", "response.compaction", "list")
 _tool_call = values(Kind.TOOL_CALL)
 _action = sweep(Kind.TOOL_CALL)
 
@@ -44,13 +46,18 @@ _ITEM = Fields(
     }
 )
 
+
+def _stored_item(reading: Reading, holder: Any, key: Any) -> None:
+    """A conversation's items include the client's own messages."""
+    if holder[key].get("role") not in ("user", "system", "developer"):
+        _ITEM(reading, holder, key)
+
+
 _RESPONSE = Fields(
     {
         "output": whole(_ITEM),
         "output_text": whole(text(Kind.MAIN)),
-        # A conversation's stored items.
-        "data": whole(_ITEM),
-        "content": whole(content),
+        "data": whole(text(Kind.UNKNOWN, _stored_item)),
         "error": error,
         **skipping("id object model status usage metadata user safety_identifier prompt_cache_key content_filters"),
         # The request, echoed.
@@ -89,8 +96,7 @@ _EVENT = Fields(
 
 
 def _reply(reading: Reading, holder: Any, key: Any) -> None:
-    document = holder[key]
-    is_event = type(document) is dict and "type" in document and "content" not in document and "output" not in document
+    is_event = type_of(reading, holder[key]) or member(holder[key], "object") not in _OBJECTS
     (_EVENT if is_event else _RESPONSE)(reading, holder, key)
 
 
@@ -108,7 +114,7 @@ def _prompt(reading: Reading, holder: Any, key: Any) -> None:
 
 
 def _fits_reply(document: Document) -> bool:
-    return document.get("object") == "response" or str(document.get("type")).startswith("response.")
+    return document.get("object") in _OBJECTS or str(document.get("type")).startswith("response.")
 
 
 def _stream_error(status: int, message: str) -> Json:

@@ -27,7 +27,7 @@ class Event:
 class Framing(Protocol):
     @property
     def at_rest(self) -> bool:
-        """Whether every byte so far is part of a finished event."""
+        """Whether every byte so far, but for white space, is part of a finished event."""
 
     def feed(self, data: bytes, end: bool) -> Iterator[Event]:
         """The events that `data` completes. Raises `Unreadable` on reaching one that is not."""
@@ -37,6 +37,10 @@ class Framing(Protocol):
 
     def closing_error(self, error: Json, event_name: str | None, first: bool) -> bytes:
         """An error that ends the stream; `first` if the client has had nothing yet."""
+
+
+def is_blank(rest: bytearray) -> bool:
+    return not rest or rest.isspace()
 
 
 def limit_event(size: int) -> None:

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator
 
 from semguard.formats.errors import TooLarge, Unreadable
-from semguard.formats.framing.base import Event
+from semguard.formats.framing.base import Event, is_blank
 from semguard.formats.jsontext import BOM, MAX_VALUES, Json, dump, parse, parse_all
 
 _UP_TO_BRACKET = re.compile(rb'(?:[^"{}\[\]]++|"(?:[^"\\]++|\\.)*+")*+', re.DOTALL)
@@ -59,7 +59,7 @@ class JsonFraming:
 
     @property
     def at_rest(self) -> bool:
-        return not self._scanner.buffer
+        return is_blank(self._scanner.buffer)
 
     def feed(self, data: bytes, end: bool) -> Iterator[Event]:
         fed, self._fed = self._fed, True
