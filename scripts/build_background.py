@@ -8,7 +8,8 @@ It fetches two wheels with pip, and reads data from them without installing or r
   contributors). Each becomes one coarse vector. People, places and history are left out: rules seldom name them.
 - wordfreq: word frequencies (CC BY-SA 4.0, compiled by Robyn Speer). Each language becomes one vector.
 
-It needs msgpack. No text is kept. Calibration files depend on the result, so a change to it needs a new calibration format.
+It needs msgpack. No text is kept.
+Calibration files depend on the result, so a change to it needs a new calibration format.
 """
 
 import asyncio
