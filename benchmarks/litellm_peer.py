@@ -5,6 +5,7 @@ import tempfile
 from contextlib import contextmanager
 from pathlib import Path
 
+from benchmarks.load import API_KEY
 from benchmarks.texts import rules
 from tests.support.processes import free_port, is_listening, running
 from tests.support.providers import FakeProvider
@@ -34,6 +35,7 @@ def litellm(command, upstream_port, model):
         settings = {
             "model_list": [_model(model, upstream_port), _model("static", provider.port)],
             "guardrails": [{"guardrail_name": "rules", "litellm_params": guard}],
+            "general_settings": {"master_key": API_KEY},
             "litellm_settings": {"telemetry": False},
         }
         config.write_text(json.dumps(settings))

@@ -3,12 +3,16 @@
 import asyncio
 import json
 import re
+import secrets
 import statistics
 import time
 from collections import Counter
 from dataclasses import dataclass, field
 
 from tests.support.samples import CHAT_PATH, chat_request
+
+# LiteLLM asks for a key. Every set-up is sent the same request.
+API_KEY = f"sk-{secrets.token_hex(32)}"
 
 
 class Connection:
@@ -26,6 +30,7 @@ class Connection:
     def send(self, model, **fields):
         body = json.dumps(chat_request("Tell me more about that.", model=model, **fields)).encode()
         head = f"POST {CHAT_PATH} HTTP/1.1\r\nhost: llm\r\ncontent-type: application/json\r\n"
+        head += f"authorization: Bearer {API_KEY}\r\n"
         self._writer.write(f"{head}content-length: {len(body)}\r\n\r\n".encode() + body)
 
     async def read_head(self):

@@ -32,7 +32,7 @@ PEERS = [{"namespaceSelector": {"matchLabels": {"team": "edge"}}}]
 EVERYTHING = {
     **RULES,
     "workers": 2,
-    "files": {"global.calibration.json": "{}"},
+    "files": {"tuned.calibration.json": "{}"},
     "secrets": ["redis", "provider.keys"],
     "env": [{"name": "KEY", "valueFrom": {"secretKeyRef": {"name": "provider", "key": "key"}}}],
     "envFrom": [{"secretRef": {"name": "deck"}}],

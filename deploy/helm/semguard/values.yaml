@@ -12,7 +12,7 @@ config: null
 # A ConfigMap of your own, with the config under the key semguard.yaml.
 existingConfigMap: ""
 
-# More files beside the config, by name: --set-file 'files.global\.calibration\.json=global.calibration.json'
+# More files beside the config, by name: --set-file 'files.tuned\.calibration\.json=tuned.calibration.json'
 files: {}
 
 # Secrets to mount. The config reads a key as "{vault://fs/SECRET/KEY}", and follows its changes.

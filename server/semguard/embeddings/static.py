@@ -10,7 +10,7 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 from safetensors.numpy import load_file
-from tokenizers import Tokenizer
+from tokenizers import Tokenizer, pre_tokenizers
 
 from semguard.embeddings.base import Embedded, Embedder, Matrix, unit_rows
 from semguard.embeddings.normalise import PARAGRAPH_BREAK
@@ -45,10 +45,15 @@ class Topical:
 
 
 class StaticEmbedder:
-    def __init__(self, weights: Path, tokenizer: Path, identity: str) -> None:
+    def __init__(self, weights: Path, tokenizer: Path, identity: str, by_word: bool = False) -> None:
+        """`by_word` is for a SentencePiece vocabulary in which no token spans two words."""
         self.identity = identity
         self._rows = _as_integers(next(iter(load_file(weights).values())))
-        self._tokenizer = Tokenizer.from_file(str(tokenizer)).compile()
+        loaded = Tokenizer.from_file(str(tokenizer))
+        if by_word:
+            # The same tokens, four times as fast: the tokenizer remembers words, but never sees a paragraph twice.
+            loaded.pre_tokenizer = pre_tokenizers.Split("▁", "merged_with_next")
+        self._tokenizer = loaded.compile()
 
     @classmethod
     def bundled(cls) -> Self:
@@ -58,6 +63,7 @@ class StaticEmbedder:
             root / "weights/l2_supercat_256.safetensors",
             root / "tokenizers/l2_supercat_tokenizer_config.json",
             BUNDLED_IDENTITY,
+            by_word=True,
         )
 
     async def embed(self, texts: Sequence[str], *, passages: bool = False) -> list[Embedded]:
