@@ -24,7 +24,7 @@ _SHORTEST_PARAGRAPH = 100
 # The next three bound the memory, and the time on the event loop, that any text can take.
 _TOKENISE_BYTES = 32 << 10
 _PASSAGES_AT_ONCE = 24
-_INLINE_CHARACTERS = 64 << 10
+_INLINE_CHARACTERS = 24 << 10
 _PUNCTUATION_TO_SPACES = bytes.maketrans(string.punctuation.encode(), b" " * len(string.punctuation))
 # Asks for the topical reading, as a task prefix does with a transformer. Being text, it passes through caches intact.
 _TOPICAL_PREFIX = "\x01"

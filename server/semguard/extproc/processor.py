@@ -52,6 +52,8 @@ class Processor:
                     await context.write(write_step(phase, step, exchange.report.take_summary()))
                     if isinstance(step, Refuse) or exchange.is_over:
                         return
+                    # Both can be large, and the next message may be minutes away.
+                    del message, step
             except _UnsupportedMessage:
                 logger.error("the proxy sent an unknown message or waits for no verdict: turn observability_mode off")
                 await context.abort(grpc.StatusCode.FAILED_PRECONDITION, "unsupported message")
