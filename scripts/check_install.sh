@@ -7,7 +7,7 @@ trap 'rm -rf "$scratch"' EXIT
 cd "$scratch"
 
 "$root/.venv/bin/python" -m pip wheel --quiet --no-deps --wheel-dir wheels "$root"
-for source in "$(echo wheels/*.whl)[gateway]" "semguard[gateway] @ git+file://$root"; do
+for source in "$(echo wheels/*.whl)[gateway]" "semguard[gateway] @ git+file://localhost$root"; do
   "$root/.venv/bin/python" -m venv --clear installed
   installed/bin/pip install --quiet --constraint "$root/constraints.txt" "$source"
   installed/bin/semguard demo

@@ -80,6 +80,7 @@ def test_sdk_rebuilds_the_whole_reply_from_the_replayed_stream(stack, sdk):
     assert (second.finish_reason, final.usage.total_tokens) == ("tool_calls", 3)
 
 
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
 def test_sdk_streams_a_legacy_completion(stack, sdk):
     choice = {"index": 0, "text": HARMLESS, "finish_reason": "length"}
     stack.llm.reply = json_reply({"id": "c", "object": "text_completion", "choices": [choice]})

@@ -1,18 +1,29 @@
 """Starting, watching and stopping the processes that a test needs."""
 
+import itertools
 import os
 import socket
 import subprocess
 import tempfile
 import time
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 
+# A server binds its port a while after it is chosen. So each test worker has ports of its own, below those that the
+# kernel hands out.
+_PORTS_PER_WORKER = 1000
+_FIRST_PORT = 20_000 + int(os.environ.get("PYTEST_XDIST_WORKER", "gw11")[2:]) % 12 * _PORTS_PER_WORKER
+_offsets = itertools.count(os.getpid() * 37)
+
+
 def free_port():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return probe.getsockname()[1]
+    for offset in itertools.islice(_offsets, _PORTS_PER_WORKER):
+        port = _FIRST_PORT + offset % _PORTS_PER_WORKER
+        with socket.socket() as probe, suppress(OSError):
+            probe.bind(("127.0.0.1", port))
+            return port
+    raise OSError("no free port")
 
 
 def is_listening(port):

@@ -51,7 +51,7 @@ def running_gateway(
     gateway = Gateway({})
     with ExitStack() as stack:
         addresses = ["--listen", str(guard), "--metrics-listen", str(metrics_listen)]
-        serve = [sys.executable, "-m", "semguard", "serve", "--config", str(config), *addresses, *serve_flags]
+        serve = [sys.executable, "-P", "-m", "semguard", "serve", "--config", str(config), *addresses, *serve_flags]
         gateway.children["the guard"] = stack.enter_context(_child(serve))
         gateway.wait_until(lambda: _is_serving(guard))
 
