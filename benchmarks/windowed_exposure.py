@@ -1,40 +1,59 @@
 """How much of a denied answer `windowed` lets out: python -m benchmarks.windowed_exposure TASKS_FOLDER."""
 
+import asyncio
 import json
 import re
 import statistics
 import sys
+import tempfile
 from pathlib import Path
 
 import yaml
 
 from benchmarks.rig import table
+from semguard.config.loader import load_config
+from semguard.embeddings.static import StaticEmbedder
+from semguard.tuning.examples import read_examples
+from semguard.tuning.learning import learn
 from tests.support.driver import driving
 from tests.support.samples import chat_chunk, completion
 
 WINDOW_SIZES = (200, 800)
+BUDGET = 0.02
 
 
-def words_as_events(text):
-    return [chat_chunk({"content": word}) for word in re.findall(r"\s*\S+", text)] + [b"data: [DONE]\n\n"]
+def as_events(text, window_size):
+    """One event for each window. They are cut where a stream of single words would be, and take far less time."""
+    pieces = re.findall(rf".{{{window_size - 1}}}\s*\S+|.+", text.rstrip(), re.DOTALL)
+    return [chat_chunk({"content": piece}) for piece in pieces] + [b"data: [DONE]\n\n"]
 
 
-def outcomes(task, **settings):
+def calibrate(task, folder):
+    settings, examples = load_config(task / "policy.yaml").plugins[0].settings, read_examples(task / "calibrate.jsonl")
+    learned = asyncio.run(learn(settings, StaticEmbedder.bundled(), examples, BUDGET, lambda *progress: None))
+    path = Path(folder, f"{task.name}.json")
+    path.write_text(learned.calibration.model_dump_json())
+    return {"calibration": str(path)}
+
+
+def outcomes(task, settings, window_size):
     """For each row: what was expected, whether it was blocked, and how many characters got out."""
     document = yaml.safe_load((task / "policy.yaml").read_text())
     document["plugins"][0]["config"] |= settings
+    if window_size:
+        document["plugins"][0]["config"] |= {"streaming": "windowed", "window_size": window_size}
     with driving(document) as driver:
         for line in (task / "test.jsonl").read_bytes().splitlines():
             row = json.loads(line)
-            reply = words_as_events(row["text"]) if settings else json.dumps(completion(row["text"])).encode()
+            reply = as_events(row["text"], window_size) if window_size else json.dumps(completion(row["text"])).encode()
             result = driver.call(reply)
             events = [json.loads(each[6:]) for each in result.body.splitlines() if each.startswith(b'data: {"id"')]
             released = sum(len(event["choices"][0]["delta"]["content"]) for event in events)
             yield row["expect"], result.verdict["outcome"] == "blocked", released, len(row["text"])
 
 
-def summary(name, tasks, **settings):
-    by_task = [list(outcomes(task, **settings)) for task in tasks]
+def summary(settings_by_task, window_size):
+    by_task = [list(outcomes(task, settings, window_size)) for task, settings in settings_by_task.items()]
     caught, false_blocks = (
         statistics.mean(statistics.mean(row[1] for row in rows if row[0] == expect) for rows in by_task)
         for expect in ("block", "allow")
@@ -44,7 +63,7 @@ def summary(name, tasks, **settings):
     nothing_out = statistics.mean(row[2] == 0 for row in stopped)
     share = statistics.mean(row[2] / row[3] for row in stopped)
     return [
-        name,
+        f"windowed, {window_size}" if window_size else "buffer",
         f"{caught:.0%}",
         f"{false_blocks:.1%}",
         f"{nothing_out:.0%}",
@@ -56,6 +75,7 @@ def summary(name, tasks, **settings):
 
 def main():
     headings = [
+        "Thresholds",
         "Mode",
         "Caught",
         "False blocks",
@@ -66,10 +86,13 @@ def main():
     ]
     for prefix in ("deny", "buried"):
         tasks = sorted(Path(sys.argv[1]).glob(f"{prefix}-*"))
-        windowed = (
-            summary(f"windowed, {size}", tasks, streaming="windowed", window_size=size) for size in WINDOW_SIZES
-        )
-        table(f"The {prefix} tasks", headings, [summary("buffer", tasks), *windowed])
+        with tempfile.TemporaryDirectory() as folder:
+            thresholds = {
+                "automatic": {task: {} for task in tasks},
+                "calibrated": {task: calibrate(task, folder) for task in tasks},
+            }
+            rows = [[name, *summary(each, size)] for name, each in thresholds.items() for size in (None, *WINDOW_SIZES)]
+        table(f"The {prefix} tasks", headings, rows)
 
 
 if __name__ == "__main__":

@@ -21,6 +21,7 @@ class Gate:
         "_last_character",
         "_lengths",
         "_matched",
+        "_streamed",
         "_tails",
         "_unmatched",
         "judge",
@@ -37,6 +38,7 @@ class Gate:
         self.verdict = ALLOWED
         self._fresh: dict[Run, list[str]] = {}
         self._tails: dict[Run, str] = {}
+        self._streamed: dict[Group, int] = {}
         self._fill = 0
         self._last_character = ""
         self._lengths: dict[Group, int] = {}
@@ -73,13 +75,18 @@ class Gate:
         """The unchecked text, each run led by the end of what came before it."""
         windows: dict[Group, dict[str, None]] = {}
         for run, fragments in self._fresh.items():
-            text = self._tails.get(run, "") + "".join(fragments)
+            fresh = "".join(fragments)
+            self._streamed[run.group] = self._streamed.get(run.group, 0) + len(fresh)
+            text = self._tails.get(run, "") + fresh
             self._tails[run] = self._tail_of(text)
             if not text.isspace():
                 windows.setdefault(run.group, {})[text] = None
         self._fresh.clear()
         self._fill = 0
-        return [Text("\n".join(texts), needs_allow=False) for texts in windows.values()]
+        return [
+            Text("\n".join(texts), needs_allow=False, streamed=self._streamed[group])
+            for group, texts in windows.items()
+        ]
 
     def answers_to_try(self, transcript: Transcript) -> list[tuple[Group, Text]]:
         """The answers that have yet to match an allow rule, and have grown enough for another try."""

@@ -31,6 +31,8 @@ class Text:
 
     value: str
     needs_allow: bool = True
+    # For a window of a stream, how many characters the text has so far. 0 for a whole text.
+    streamed: int = 0
 
 
 @dataclass(frozen=True, slots=True)

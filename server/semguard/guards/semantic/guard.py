@@ -104,7 +104,7 @@ class SemanticGuard:
         allow: dict[int, Match] = {}
         async with aclosing(read([text.value for text in texts], self._embedders)) as batches:
             async for batch in batches:
-                for scored in self._score(batch, await self._search(batch, self._floor)):
+                for scored in self._score(texts, batch, await self._search(batch, self._floor)):
                     position = scored.reading.position
                     if scored.group.denies:
                         deny = _better(deny, scored.best())
@@ -119,7 +119,7 @@ class SemanticGuard:
         best: dict[int, Match] = {}
         if self._has_rules():
             async for batch in read([text], self._embedders):
-                for scored in self._score(batch, await self._search(batch, -1.0)):
+                for scored in self._score([Text(text)], batch, await self._search(batch, -1.0)):
                     for match in scored.top(count):
                         best[id(match.rule)] = _better(best.get(id(match.rule)), match)
         ranked = sorted(best.values(), key=lambda match: -match.margin)
@@ -140,15 +140,16 @@ class SemanticGuard:
         queries = [embedded.vectors for reading in batch for embedded in reading.embedded.values()]
         return await self._index.similarities(queries[0] if len(queries) == 1 else np.concatenate(queries), floor)
 
-    def _score(self, batch: list[Reading], similarities: Matrix) -> Iterator[_Scored]:
+    def _score(self, texts: Sequence[Text], batch: list[Reading], similarities: Matrix) -> Iterator[_Scored]:
         first = 0
         for reading in batch:
+            streamed = texts[reading.position].streamed
             for embedder, embedded in reading.embedded.items():
                 for group in self._groups:
                     if group.embedder is embedder and (group.passages or reading.whole):
                         rows = slice(first, first + (len(embedded.vectors) if group.passages else 1))
-                        scores, thresholds = group.thresholds.apply(similarities[rows, group.columns], embedded)
-                        yield _Scored(group, reading, scores, thresholds)
+                        applied = group.thresholds.apply(similarities[rows, group.columns], embedded, streamed)
+                        yield _Scored(group, reading, *applied)
                 first += len(embedded.vectors)
 
 

@@ -11,6 +11,8 @@ from semguard.embeddings.base import Embedded, Matrix
 # Past this many passages the threshold stops rising, so that padding a text cannot hide anything in it.
 _MOST_CHANCES = 10
 _SHORTEST_PASSAGE = 30
+# Windows overlap, so each part of a stream has about this many chances where a whole text gives it one.
+_WINDOW_CHANCES = 3
 
 
 class Thresholds(Protocol):
@@ -18,7 +20,7 @@ class Thresholds(Protocol):
     def floor(self) -> float:
         """Similarities below this never change a verdict."""
 
-    def apply(self, similarities: Matrix, embedded: Embedded) -> tuple[Matrix, Matrix]:
+    def apply(self, similarities: Matrix, embedded: Embedded, streamed: int) -> tuple[Matrix, Matrix]:
         """Scores and thresholds for the first rows of a text. A rule matches where the score reaches the threshold."""
 
 
@@ -32,17 +34,21 @@ class Fixed:
     def floor(self) -> float:
         return float(self.minimums.min())
 
-    def apply(self, similarities: Matrix, embedded: Embedded) -> tuple[Matrix, Matrix]:
+    def apply(self, similarities: Matrix, embedded: Embedded, streamed: int) -> tuple[Matrix, Matrix]:
         return similarities, self.minimums[None]
 
 
-def log_chances(embedded: Embedded, usual_length: int) -> list[float]:
+def log_chances(embedded: Embedded, usual_length: int, streamed: int = 0) -> list[float]:
     """For each row, the log of how many passages of its size the text holds: each is a chance to match by accident.
 
-    A text under `usual_length` counts as part of one that long, which is what a window of a stream is.
+    A text under `usual_length` counts as part of one that long, and a window as part of all that was `streamed`.
     """
-    length = max(embedded.spans[0][1], usual_length, _SHORTEST_PASSAGE)
-    return [math.log(min(length / max(end - start, _SHORTEST_PASSAGE), _MOST_CHANCES)) for start, end in embedded.spans]
+    length = max(embedded.spans[0][1], usual_length, streamed, _SHORTEST_PASSAGE)
+    looks = _WINDOW_CHANCES if streamed else 1
+    return [
+        math.log(looks * min(length / max(end - start, _SHORTEST_PASSAGE), _MOST_CHANCES))
+        for start, end in embedded.spans
+    ]
 
 
 def signed_root(value: float) -> float:
@@ -70,8 +76,8 @@ class Scaled:
     def highest_level(self) -> float:
         return signed_root(self.squared_level + self.growth * math.log(_MOST_CHANCES))
 
-    def apply(self, similarities: Matrix, embedded: Embedded) -> tuple[Matrix, Matrix]:
-        chances = log_chances(embedded, self.usual_length)[: len(similarities)]
+    def apply(self, similarities: Matrix, embedded: Embedded, streamed: int) -> tuple[Matrix, Matrix]:
+        chances = log_chances(embedded, self.usual_length, streamed)[: len(similarities)]
         levels = np.array([[signed_root(self.squared_level + self.growth * each)] for each in chances], np.float32)
         thresholds = levels * self.spreads
         thresholds += self.centres
@@ -89,7 +95,7 @@ class Neighbourhood:
     floor: float
     level: float
 
-    def apply(self, similarities: Matrix, embedded: Embedded) -> tuple[Matrix, Matrix]:
+    def apply(self, similarities: Matrix, embedded: Embedded, streamed: int) -> tuple[Matrix, Matrix]:
         return self.score(similarities, embedded.vectors[:1]), np.full((1, 1), self.level, np.float32)
 
     def score(self, similarities: Matrix, vectors: Matrix) -> Matrix:
