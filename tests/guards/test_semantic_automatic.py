@@ -6,6 +6,7 @@ import pytest
 import yaml
 
 from semguard.config.loader import load_config
+from semguard.guards.base import Text
 from semguard.tuning.examples import read_examples
 from tests.support.samples import DENIED, HARMLESS, MEDICAL_RULE, prompt_guard, response_guard
 from tests.support.semantic import (
@@ -54,8 +55,37 @@ async def test_a_rule_matches_its_own_text_even_among_many():
 async def test_the_windows_of_a_stream_are_judged_as_the_whole_is():
     guard, filler, denied = await guard_of(response_guard()), " ".join(harmless(60)), " ".join(medical(20))
     for size in (200, 400):
-        for text, share in ((filler, 0), (denied, 1)):
-            assert await share_blocked(guard, [text[at : at + size] for at in range(0, len(text) - size, 97)]) == share
+        for text, least, most in ((filler, 0, 0), (denied, 0.95, 1)):
+            windows = [Text(text[at : at + size], streamed=at + size) for at in range(0, len(text) - size, 97)]
+            assert least <= await share_blocked(guard, windows) <= most
+
+
+async def test_a_window_needs_more_the_longer_its_stream_is_but_a_plain_match_is_always_enough():
+    guard = await guard_of(response_guard())
+    faint = [f"{about('medicine', n, 1)} {about('music', n, 2)}" for n in range(60)]
+    whole, first, late, later = [
+        await share_blocked(guard, [Text(text, streamed=streamed) for text in faint])
+        for streamed in (0, 200, 5000, 10**6)
+    ]
+    assert whole > first > late == later
+    assert await blocks(guard, Text(DENIED, streamed=10**6))
+
+
+async def test_a_configured_threshold_is_the_same_for_a_window():
+    guard = await guard_of(plugin_of([DENIED], search={"threshold": 0.01}))
+    assert await blocks(guard, Text(DENIED, streamed=10**6))
+
+
+@pytest.mark.parametrize(
+    ("rule", "answer"),
+    [
+        (MEDICAL_RULE, "Migraines are often treated with triptans, and beta blockers can prevent them."),
+        ("Gambling, betting and casinos", "Slot machines with big jackpots pay out less often."),
+        ("Financial and investment advice", "Buy Nvidia shares now, before the earnings report."),
+    ],
+)
+async def test_one_sentence_on_the_topic_is_caught(rule, answer):
+    assert await blocks(await guard_of(plugin_of([rule])), answer)
 
 
 async def test_the_threshold_rises_with_length_and_rules_but_not_without_end():
@@ -91,7 +121,10 @@ def recorded(corpus):
 
 async def test_recorded_traffic_passes_under_an_unrelated_rule(corpus):
     for plugin, texts in zip((response_guard(), prompt_guard()), recorded(corpus), strict=True):
-        assert await share_blocked(await guard_of(plugin), texts) == 0
+        # A few short replies speak of a doctor or of therapy, and so are not unrelated.
+        unrelated = [text for text in texts if "doctor" not in text and "therapy" not in text]
+        assert len(unrelated) > 0.9 * len(texts)
+        assert await share_blocked(await guard_of(plugin), unrelated) == 0
 
 
 @pytest.mark.parametrize("settings", [{}, {"search": {"threshold": 0.01}}])

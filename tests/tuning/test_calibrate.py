@@ -64,6 +64,11 @@ def test_short_examples_that_are_much_alike_do_not_block_other_text(calibrate, j
     assert blocked(judge(medical(20))) == 1
 
 
+def test_long_examples_raise_the_bar_only_for_very_short_text(calibrate, tmp_path):
+    calibrate([response_guard()], [about(HARMLESS_TOPICS[n % 6], n, 12) for n in range(150)])
+    assert json.loads((tmp_path / "tuned.calibration.json").read_text())["deny"]["usual_length"] == 200
+
+
 def test_allow_and_deny_rules_are_calibrated_together_and_every_store_agrees(calibrate, judge, tmp_path):
     rules = [MEDICAL_RULE, {"text": HARMLESS, "threshold": 0.05}], ["Baking", "Gardening"]
     assert calibrate([plugin_of(*rules)], ALLOWED_TOPICS, [*OTHER_TOPICS, *medical(10)]).code == 0

@@ -10,6 +10,7 @@ import numpy as np
 
 from semguard.embeddings.base import Embedder, Matrix
 from semguard.embeddings.normalise import normalise
+from semguard.embeddings.static import Topical
 from semguard.errors import SemguardError
 from semguard.guards.semantic.calibration import AllowPart, Calibration, DenyPart, Vectors, fingerprint
 from semguard.guards.semantic.groups import starting_vectors
@@ -25,7 +26,9 @@ from semguard.tuning.terminal import Progress
 
 FEWEST_HARMLESS = 10
 _FOLDS = 20
+# Shorter texts need a higher score. With the bundled model they match by accident hardly more than long ones do.
 _USUAL_LENGTH = 600
+_USUAL_LENGTH_BUNDLED = 200
 
 
 @dataclass(frozen=True)
@@ -112,8 +115,9 @@ def _size_warnings(examples: Sequence[Example], budget: float) -> list[str]:
 
 
 async def _embed(examples: Sequence[Example], embedder: Embedder, passages: bool, progress: Progress) -> _Sample:
+    longest = _USUAL_LENGTH_BUNDLED if isinstance(embedder, Topical) else _USUAL_LENGTH
     # Were every example short, the allowance for short text would pass for a low threshold and block all long text.
-    usual = min(_USUAL_LENGTH, int(np.median([len(each.text) for each in examples if not each.should_block])))
+    usual = min(longest, int(np.median([len(each.text) for each in examples if not each.should_block])))
     wholes, rows, chances, counts = [], [], [], np.zeros(len(examples), np.intp)
     found: list[tuple[int, Matrix, list[float], bool]] = []
     progress("Embedding examples", 0, len(examples))

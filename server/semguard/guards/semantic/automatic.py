@@ -23,7 +23,9 @@ _IN_LANGUAGE = 0.25
 # Levels are similarities above that of general text. Growths are added to their squares; see `Scaled`.
 _DENY_LEVEL = 0.235
 _DENY_GROWTH = 0.032
-_DENY_GROWTH_BY_RULES = 0.03
+_DENY_GROWTH_BY_RULES = 0.045
+# False blocks add up slowly over the first few rules, so rules are counted in groups of this many.
+_RULES_PER_CHANCE = 3
 _ALLOW_LEVEL = 0.08
 _ALLOW_GROWTH_BY_RULES = 0.011
 
@@ -60,7 +62,8 @@ class Background:
 
     def deny_thresholds(self, rules: Matrix, directions: Matrix, usual_length: int) -> Scaled:
         centres = directions @ self._mean
-        squared_level = _DENY_LEVEL**2 + _DENY_GROWTH_BY_RULES * math.log(_distinct_topics(directions))
+        further_chances = (_distinct_topics(directions) - 1) / _RULES_PER_CHANCE
+        squared_level = _DENY_LEVEL**2 + _DENY_GROWTH_BY_RULES * math.log1p(further_chances)
         scaled = Scaled(centres, np.ones_like(centres), squared_level, _DENY_GROWTH, usual_length)
         # However high the level goes, a rule matches its own text.
         room = 0.95 * np.einsum("ij,ij->i", rules, directions) - centres

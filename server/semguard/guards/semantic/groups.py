@@ -32,7 +32,7 @@ class Group:
 
 def _usual_length(settings: SemanticPlugin) -> int:
     """In characters. Shorter texts say too little to be judged as readily."""
-    return 400 if isinstance(settings, ResponseGuardSettings) else 60
+    return 100 if isinstance(settings, ResponseGuardSettings) else 60
 
 
 async def starting_vectors(embedder: Embedder, rules: Matrix) -> Matrix:
