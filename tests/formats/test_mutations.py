@@ -8,6 +8,9 @@ import pytest
 
 from fuzz.seeds import seeds
 from fuzz.targets import TARGETS
+from semguard.formats.apis.openai_chat import CHAT
+from semguard.formats.errors import Unreadable
+from semguard.formats.reply import ReplyReader
 
 ODD_VALUES = [
     None,
@@ -60,3 +63,11 @@ def test_values_of_the_wrong_type_are_read_or_refused(name, prefix):
     for _ in range(4000):
         document = with_values_changed(generator.choice(documents), generator)
         TARGETS[name](generator.randbytes(1) + b"\xff" * (prefix - 1) + json.dumps(document).encode())
+
+
+@pytest.mark.parametrize("tail", [b"[", b",", b"]", b"{"])
+def test_stray_mark_after_a_document_is_refused_however_it_arrives(tail):
+    for chunks in ([b"{}" + tail], [b"{}", tail]):
+        reader = ReplyReader(CHAT)
+        with pytest.raises(Unreadable):
+            [list(reader.feed(chunk, end=chunk is chunks[-1])) for chunk in chunks]

@@ -96,7 +96,7 @@ class Gate:
                 self._unmatched[group] = self._lengths[group]
                 text = transcript.text_of(group)
                 if text.strip() and needs_allow(transcript, group, text):
-                    answers.append((group, Text(text)))
+                    answers.append((group, Text(text, streamed=len(text))))
                 else:
                     del self._unmatched[group]
                     if (group[0], Kind.MAIN) in transcript.groups and group[1] is Kind.UNKNOWN:

@@ -48,6 +48,7 @@ class _Scanner:
 class JsonFraming:
     def __init__(self, array: bool) -> None:
         self._array = array
+        self._between_values = _SPACE + b"[," if array else _SPACE
         self._scanner = _Scanner()
         self._depth = 0
         self._brackets = 0
@@ -71,7 +72,7 @@ class JsonFraming:
             yield event
         if end and self._scanner.buffer:
             rest = self._scanner.take(len(self._scanner.buffer))
-            if rest.removeprefix(BOM).strip(_SPACE + b"[,"):
+            if rest.removeprefix(BOM).strip(self._between_values):
                 raise Unreadable("the JSON is malformed or cut off")
             yield Event(rest)
 
@@ -101,7 +102,7 @@ class JsonFraming:
                 return None
         raw = scanner.take(size)
         self._value_end, self._brackets = None, 0
-        if raw[: self._start].removeprefix(BOM).strip(_SPACE + (b"[," if self._array else b"")):
+        if raw[: self._start].removeprefix(BOM).strip(self._between_values):
             raise Unreadable("there is something other than JSON objects in the body")
         return Event(raw, [parse(raw[self._start :])])
 
@@ -109,7 +110,7 @@ class JsonFraming:
         self._array_closed = True
         raw = self._scanner.take(size)
         # Whatever stands before the bracket can only be plain values, as in an array of strings.
-        return Event(raw, parse(b"[" + raw.removeprefix(BOM).lstrip(_SPACE + b"[,")), last=True)
+        return Event(raw, parse(b"[" + raw.removeprefix(BOM).lstrip(self._between_values)), last=True)
 
     def render(self, event: Event) -> bytes:
         values = [dump(document) for document in event.documents]
