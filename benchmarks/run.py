@@ -14,6 +14,7 @@ import uvloop
 
 from benchmarks.litellm_peer import litellm
 from benchmarks.load import Connection, apply_load
+from benchmarks.profiling import sampling
 from benchmarks.rig import cpu_seconds, envoy, guarded, megabytes, module_server, table
 from benchmarks.texts import rules
 from tests.support.oversized import OVERSIZED_REPLIES
@@ -74,6 +75,12 @@ def throughput(upstream):
             for name, (rate, ms) in medians.items()
         ],
     )
+
+
+def profile(upstream):
+    with guarded(upstream) as (port, guard), sampling(guard.process.pid, seconds=15) as shares:
+        measure(port, seconds=16)
+    table("Profile of the event loop at 32 connections", ["Part", "Share"], [[k, f"{v:.0%}"] for k, v in shares])
 
 
 def scaling(upstream):
@@ -177,7 +184,7 @@ def limits(upstream):
     table(f"Refusals (the guard peaked at {int(peak) / 1000:.0f} MB)", ["Past the limit on", "Result", "Seconds"], rows)
 
 
-SECTIONS = {section.__name__: section for section in (throughput, scaling, footprint, streaming, limits)}
+SECTIONS = {section.__name__: section for section in (throughput, profile, scaling, footprint, streaming, limits)}
 
 
 def main():

@@ -1,6 +1,7 @@
 """The gRPC server: ext_proc, health and reflection, from the first call to the last."""
 
 import asyncio
+import gc
 import logging
 import signal
 from time import monotonic
@@ -74,6 +75,9 @@ class GuardServer:
         """Serve until SIGTERM or SIGINT, and then let the open calls finish."""
         for number in (signal.SIGTERM, signal.SIGINT):
             asyncio.get_running_loop().add_signal_handler(number, self._on_signal, number)
+        # Spares the collector from walking the imported modules, and from running on nearly every call.
+        gc.freeze()
+        gc.set_threshold(20_000)
         await self._health.set(LIVENESS, SERVING)
         await self._set_readiness(NOT_SERVING)
         if not overseer.joins_late:
