@@ -1,5 +1,6 @@
 """The ext_proc service: one gRPC stream for each HTTP exchange."""
 
+import asyncio
 import logging
 
 import grpc
@@ -8,6 +9,7 @@ from semguard.exchange.budget import Budget
 from semguard.exchange.exchange import Exchange
 from semguard.exchange.proxy_modes import StreamingNotice
 from semguard.exchange.steps import Refuse, Step
+from semguard.extproc.convoy import Convoy
 from semguard.extproc.messages import read_headers, read_modes, write_step
 from semguard.extproc.stubs import ext_proc_pb2 as pb
 from semguard.policies.live import LivePolicies
@@ -24,6 +26,7 @@ class Processor:
         self._policies = policies
         self._budget = budget
         self._notice = StreamingNotice()
+        self._convoy = Convoy()
         self.open_streams = 0
 
     def handler(self) -> grpc.GenericRpcHandler:
@@ -45,15 +48,12 @@ class Processor:
                     phase = message.WhichOneof("request")
                     if phase is None or message.observability_mode:
                         raise _UnsupportedMessage
-                    try:
-                        step = await _advance(exchange, phase, message)
-                    except Exception as error:
-                        step = exchange.fail(error)
-                    await context.write(write_step(phase, step, exchange.report.take_summary()))
+                    step, reply = await self._answer(exchange, phase, message)
+                    await context.write(reply)
                     if isinstance(step, Refuse) or exchange.is_over:
                         return
                     # Both can be large, and the next message may be minutes away.
-                    del message, step
+                    del message, step, reply
             except _UnsupportedMessage:
                 logger.error("the proxy sent an unknown message or waits for no verdict: turn observability_mode off")
                 await context.abort(grpc.StatusCode.FAILED_PRECONDITION, "unsupported message")
@@ -66,6 +66,21 @@ class Processor:
             finally:
                 self.open_streams -= 1
                 exchange.close()
+
+    async def _answer(self, exchange: Exchange, phase: str, message: pb.ProcessingRequest) -> tuple[Step, bytes]:
+        self._convoy.messages_seen += 1
+        in_convoy = self.open_streams > 1 and message.response_body.end_of_stream
+        if in_convoy:
+            await self._convoy.join()
+        try:
+            step = await _advance(exchange, phase, message)
+        except Exception as error:
+            step = exchange.fail(error)
+        reply = write_step(phase, step, exchange.report.take_summary())
+        if in_convoy:
+            # The others take their step before anyone writes.
+            await asyncio.sleep(0)
+        return step, reply
 
 
 class _UnsupportedMessage(Exception):
