@@ -1,7 +1,6 @@
 """The gRPC server: ext_proc, health and reflection, from the first call to the last."""
 
 import asyncio
-import gc
 import logging
 import signal
 from time import monotonic
@@ -15,6 +14,7 @@ from semguard.config.plugins import MAX_BODY_BYTES
 from semguard.errors import SemguardError
 from semguard.exchange.budget import Budget
 from semguard.extproc.health import LIVENESS, NOT_SERVING, READINESS, SERVING, Probes
+from semguard.extproc.memory import tune_memory
 from semguard.extproc.options import ServeOptions
 from semguard.extproc.processor import SERVICE, Processor
 from semguard.extproc.tls import server_credentials
@@ -50,6 +50,7 @@ class Overseer(Protocol):
 class GuardServer:
     def __init__(self, options: ServeOptions) -> None:
         """Raises `SemguardError` if the config or the certificates are wrong."""
+        tune_memory()
         self._options = options
         self._policies = LivePolicies(options.config)
         self._credentials = server_credentials(options.tls) if options.tls else None
@@ -75,9 +76,6 @@ class GuardServer:
         """Serve until SIGTERM or SIGINT, and then let the open calls finish."""
         for number in (signal.SIGTERM, signal.SIGINT):
             asyncio.get_running_loop().add_signal_handler(number, self._on_signal, number)
-        # Spares the collector from walking the imported modules, and from running on nearly every call.
-        gc.freeze()
-        gc.set_threshold(20_000)
         await self._health.set(LIVENESS, SERVING)
         await self._set_readiness(NOT_SERVING)
         if not overseer.joins_late:

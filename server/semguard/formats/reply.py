@@ -7,7 +7,7 @@ from semguard.formats.api import Api
 from semguard.formats.apis.bedrock import CONVERSE
 from semguard.formats.errors import TooLarge
 from semguard.formats.framing.aws import AwsFraming
-from semguard.formats.framing.base import MAX_EVENTS, MAX_STREAM_BRACKETS, Event, Framing
+from semguard.formats.framing.base import MAX_STREAM_BRACKETS, Event, Framing, limit_events
 from semguard.formats.framing.json_values import JsonFraming
 from semguard.formats.framing.sse import SseFraming
 from semguard.formats.jsontext import BOM, Json
@@ -98,8 +98,7 @@ class ReplyReader:
             if self._brackets > MAX_STREAM_BRACKETS:
                 raise TooLarge(f"the stream has more than {MAX_STREAM_BRACKETS} objects and arrays")
         self._events += max(len(event.documents), 1)
-        if self._events > MAX_EVENTS:
-            raise TooLarge(f"the stream has more than {MAX_EVENTS} events")
+        limit_events(self._events)
 
     def _settle_api(self, document: Json) -> None:
         if not self._api_is_settled and (api := api_for_reply(document, self.api)):

@@ -43,6 +43,11 @@ def is_blank(rest: bytearray) -> bool:
     return not rest or rest.isspace()
 
 
+def limit_events(count: int, limit: int = MAX_EVENTS) -> None:
+    if count > limit:
+        raise TooLarge(f"the stream has more than {limit} events")
+
+
 def limit_event(size: int) -> None:
     if size > MAX_EVENT_BYTES:
         raise TooLarge(f"an event is over the limit of {MAX_EVENT_BYTES} bytes")

@@ -4,8 +4,11 @@ import re
 from collections.abc import Iterator
 
 from semguard.formats.errors import TooLarge, Unreadable
-from semguard.formats.framing.base import Event, is_blank
+from semguard.formats.framing.base import Event, is_blank, limit_events
 from semguard.formats.jsontext import BOM, MAX_VALUES, Json, dump, parse, parse_all
+
+# An element holds many tokens, and costs more to find than an event does.
+MAX_ARRAY_ELEMENTS = 50_000
 
 _UP_TO_BRACKET = re.compile(rb'(?:[^"{}\[\]]++|"(?:[^"\\]++|\\.)*+")*+', re.DOTALL)
 _REST_OF_STRING = re.compile(rb'(?:[^"\\]++|\\.)*+', re.DOTALL)
@@ -52,7 +55,7 @@ class JsonFraming:
         self._scanner = _Scanner()
         self._depth = 0
         self._brackets = 0
-        self._start = 0
+        self._start = self._elements = 0
         # A value waits for its line end, so that a client that reads lines gets whole ones.
         self._value_end: int | None = None
         self._fed = False
@@ -96,7 +99,10 @@ class JsonFraming:
             elif not opens and self._depth == outside:
                 self._value_end = found + 1
         size = self._value_end
-        if not self._array:
+        if self._array:
+            self._elements += 1
+            limit_events(self._elements, MAX_ARRAY_ELEMENTS)
+        else:
             size = _end_of(_LINE_END, scanner.buffer, size)
             if size == len(scanner.buffer) and scanner.buffer[-1:] != b"\n" and not end:
                 return None

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator
 
 from semguard.formats.errors import TooLarge, Unreadable
-from semguard.formats.framing.base import Event, is_blank, limit_event
+from semguard.formats.framing.base import MAX_EVENTS, Event, is_blank, limit_event, limit_events
 from semguard.formats.jsontext import BOM, Json, dump, parse_all
 
 DONE = b"data: [DONE]\n\n"
@@ -57,6 +57,9 @@ class SseFraming:
         return is_blank(self._buffer)
 
     def feed(self, data: bytes, end: bool) -> Iterator[Event]:
+        # Counting is far quicker than reading up to the limit.
+        if len(data) > MAX_EVENTS:
+            limit_events(max(data.count(b"\n\n"), data.count(b"\r\n\r\n")))
         buffer = self._buffer
         buffer += data
         while match := _BLANK_LINE.search(buffer, self._searched):
