@@ -14,7 +14,7 @@ from semguard.config.plugins import MAX_BODY_BYTES
 from semguard.errors import SemguardError
 from semguard.exchange.budget import Budget
 from semguard.extproc.health import LIVENESS, NOT_SERVING, READINESS, SERVING, Probes
-from semguard.extproc.memory import tune_memory
+from semguard.extproc.memory import keep_memory_tidy, tune_memory
 from semguard.extproc.options import ServeOptions
 from semguard.extproc.processor import SERVICE, Processor
 from semguard.extproc.tls import server_credentials
@@ -83,7 +83,8 @@ class GuardServer:
         with exporting_spans():
             async with asyncio.TaskGroup() as tasks:
                 starting = tasks.create_task(self._become_ready(overseer))
-                running = [tasks.create_task(self._policies.run()), tasks.create_task(self._keep_beating(overseer))]
+                chores = (self._policies.run(), self._keep_beating(overseer), keep_memory_tidy())
+                running = [tasks.create_task(chore) for chore in chores]
                 await self._stopping.wait()
                 starting.cancel()
                 await self._set_readiness(NOT_SERVING)
