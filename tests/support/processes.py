@@ -9,7 +9,6 @@ import time
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-
 # A server binds its port a while after it is chosen. So each test worker has ports of its own, below those that the
 # kernel hands out.
 _PORTS_PER_WORKER = 1000
