@@ -52,7 +52,7 @@ class Processor:
                     await context.write(reply)
                     if isinstance(step, Refuse) or exchange.is_over:
                         return
-                    # Both can be large, and the next message may be minutes away.
+                    # These can be large, and the next message may be minutes away.
                     del message, step, reply
             except _UnsupportedMessage:
                 logger.error("the proxy sent an unknown message or waits for no verdict: turn observability_mode off")

@@ -53,9 +53,7 @@ _READINESS_CHECK = {
 }
 
 
-def bootstrap(
-    upstream: str, *, listen: Address, guard: Address, config: Config | None = None, ca_file: Path | None = None
-) -> Yaml:
+def bootstrap(upstream: str, *, listen: Address, guard: Address, config: Config | None = None) -> Yaml:
     url = urlsplit(upstream)
     try:
         port = url.port or (443 if url.scheme == "https" else 80)
@@ -65,7 +63,7 @@ def bootstrap(
         raise SemguardError("--upstream must look like https://api.openai.com or http://127.0.0.1:11434")
     llm = _cluster("llm", Address(url.hostname, port))
     if url.scheme == "https":
-        llm["transport_socket"] = _tls(url.hostname, ca_file or _system_ca_file())
+        llm["transport_socket"] = _tls(url.hostname, _system_ca_file())
     route: Yaml = {"cluster": "llm", "timeout": "0s", "host_rewrite_literal": url.netloc}
     if prefix := url.path.rstrip("/"):
         route["prefix_rewrite"] = prefix + "/"
