@@ -291,3 +291,9 @@ def test_log_has_the_request_id_and_no_text_or_credential(stack):
     [line] = [line for line in map(json.loads, log.splitlines()) if line.get("request_id") == 'id-"7']
     assert (line["outcome"], line["reason"]) == ("blocked", "deny_match")
     assert not any(secret in log for secret in ("sk-test", "private words", "antibiotics", "knead"))
+
+
+def test_upstream_error_with_no_body_is_not_counted_as_allowed(stack):
+    before = stack.guard.metric("semguard_verdicts_total", reason="upstream_error")
+    assert stack.chat(Reply(status=502)).status_code == 502
+    assert stack.guard.metric("semguard_verdicts_total", reason="upstream_error") == before + 1

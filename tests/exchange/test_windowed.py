@@ -188,3 +188,12 @@ def test_text_that_each_event_repeats_is_checked_once(driver):
     ]
     driver.call([sse({"search_results": [{"title": "A loaf"}], "choices": [choice]}) for choice in choices])
     assert sorted(checks[-1]) == ["A loaf", HARMLESS]
+
+
+def test_repeated_comment_with_text_does_not_overtake_its_own_check(monkeypatch):
+    seconds = iter(range(99))
+    monkeypatch.setattr("semguard.exchange.windowed.monotonic", lambda: next(seconds))
+    with driving([response_guard(streaming="windowed", window_size=1000)]) as driver:
+        result = driver.call([f": {DENIED}\n\n".encode()] * 2)
+    assert result.verdict["outcome"] == "blocked"
+    assert DENIED.encode() not in result.body

@@ -20,7 +20,7 @@ from semguard.telemetry.call import CallReport
 
 logger = logging.getLogger(__name__)
 
-_NO_TEXT = {Side.PROMPT: Verdict(Outcome.UNCHECKED, "no_text"), Side.RESPONSE: Verdict(Outcome.ALLOWED, "no_text")}
+NO_TEXT = {Side.PROMPT: Verdict(Outcome.UNCHECKED, "no_text"), Side.RESPONSE: Verdict(Outcome.ALLOWED, "no_text")}
 
 
 class Block(NamedTuple):
@@ -54,7 +54,7 @@ class Hearing:
 
     async def ask(self, judge: Judge, texts: Sequence[Text]) -> Verdict:
         if not texts:
-            return _NO_TEXT[self.side]
+            return NO_TEXT[self.side]
         started = perf_counter()
         milliseconds = judge.plugin.settings.timeout
         try:

@@ -1,7 +1,7 @@
 """The response half of an exchange: choose how to read the reply, and turn verdicts into steps."""
 
 from semguard.exchange.call import Call, declared_length, refusal
-from semguard.exchange.hearing import Block, Hearing, failure
+from semguard.exchange.hearing import NO_TEXT, Block, Hearing, failure
 from semguard.exchange.held import UPSTREAM_ERROR, HeldReply
 from semguard.exchange.offload import run_sized
 from semguard.exchange.proxy_modes import ProxyMisconfigured, StreamingNotice, body_not_sent
@@ -46,7 +46,7 @@ class ResponseFlow:
 
     def on_headers(self, end: bool) -> Step:
         if end:
-            self._hearing.conclude_all(Verdict(Outcome.ALLOWED, "no_text"))
+            self._hearing.conclude_all(UPSTREAM_ERROR if self._is_error else NO_TEXT[Side.RESPONSE])
             return UNCHANGED
         if self._call.api_is_guessed and is_media(self._content_type) and not self._call.route.blocks_unrecognised:
             self._hearing.conclude_all(Verdict(Outcome.UNCHECKED, "unrecognised"))

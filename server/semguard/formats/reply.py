@@ -29,7 +29,8 @@ class ReadEvent(NamedTuple):
 
     @property
     def is_keep_alive(self) -> bool:
-        return not (self.added or self.final) and all(
+        # A repeated remark adds no text, yet its first copy may still be waiting for a check.
+        return not (self.added or self.final or self.event.remarks) and all(
             type(document) is dict and document.get("type") in _KEEP_ALIVE_TYPES for document in self.event.documents
         )
 
